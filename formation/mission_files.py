@@ -16,9 +16,13 @@ MAX_ITEMS = 10_000
 
 # MAV_CMD and MAV_FRAME numbers.
 _WAYPOINT, _LOITER_TIME, _RETURN, _LAND, _TAKE_OFF, _DELAY, _CHANGE_SPEED = 16, 19, 20, 21, 22, 93, 178
+_GATE = 4501
 _ABOVE_SEA, _ABOVE_HOME = (0, 5), (3, 6)
+_PX4, _FROM_TERRAIN = 12, 3  # a plan's firmwareType, and an item's AltitudeMode
 # These leave the path as it is, and our camera runs all the time.
-_CAMERA_COMMANDS = {200, 202, 203, 204, 205, 206, 214, 530, 531, 532, 1000, 1001, 2000, 2001, 2500, 2501}
+_CAMERA_COMMANDS = {
+    200, 202, 203, 204, 205, 206, 214, 260, 530, 531, 532, 1000, 1001, 2000, 2001, 2003, 2500, 2501
+}  # fmt: skip
 _NAMES = {
     17: "loiter without end",
     18: "loiter turns",
@@ -37,6 +41,7 @@ _NAMES = {
     201: "region of interest",
     211: "gripper",
     3000: "VTOL transition",
+    _GATE: "a gate outside a survey or without an altitude",
 }
 _SAVE_AGAIN = "Open the plan in QGroundControl and save it again."
 
@@ -70,6 +75,8 @@ class _Item:
     command: int
     frame: int
     params: tuple[float, ...]  # seven; NaN where unset
+    zero_is_north: bool = False  # as a heading
+    from_terrain: bool = False  # QGroundControl works the altitude out from its map of the terrain
 
 
 def read_mission(path: Path) -> Mission:
@@ -84,19 +91,24 @@ def _read_plan(document: Document) -> Mission:
         raise document.error(("fileType",), "this is not a QGroundControl plan", "Give a saved .plan file.")
     if document.data.get("version", 1) not in (1, "1"):
         raise document.error(("version",), "only version 1 of the plan format is known", _SAVE_AGAIN)
-    items, refused, notes = [], [], []
+    items, refused, notes, pauses = [], [], [], []
     for index in range(len(_list(document, ("mission", "items")))):
         keys: Keys = ("mission", "items", index)
         place = f"item {index + 1}"
         if _find(document, (*keys, "type")) != "ComplexItem":
             items.append(_plan_item(document, keys, place))
+            if _find(document, (*keys, "autoContinue")) is False:
+                pauses.append(place)
         elif _find(document, (*keys, "TransectStyleComplexItem")) is not None:  # a survey or a corridor scan
             keys = (*keys, "TransectStyleComplexItem", "Items")
             for step in range(len(_list(document, keys))):
-                items.append(_plan_item(document, (*keys, step), f"{place}, step {step + 1}"))
+                item = _plan_item(document, (*keys, step), f"{place}, step {step + 1}")
+                items.append(_gate_as_waypoint(item))
         else:
             kind = quoted(_find(document, (*keys, "complexItemType")))
             refused.append(f"{place} ({kind}, whose waypoints are not stored in the file)")
+    if pauses:
+        notes.append(f"autocontinue is off, but the flight does not wait, at {_listed(pauses)}")
     if any(_find(document, ("geoFence", shapes)) for shapes in ("circles", "polygons", "polygon")):
         notes.append("the plan's geofence is not read: upload it to PX4, and set flight.safety to match")
     if _find(document, ("rallyPoints", "points")):
@@ -129,10 +141,23 @@ def _plan_item(document: Document, keys: Keys, place: str) -> _Item:
         # Older plans keep the last three parameters apart, as the coordinate.
         if not isinstance(params, list):
             raise TypeError
-        return _item(place, command, frame, params + (coordinate if len(params) == 4 else []))
+        item = _item(place, command, frame, params + (coordinate if len(params) == 4 else []))
     except (TypeError, ValueError, OverflowError):
         cause = "an item needs a command, a frame and seven numbers as params"
         raise document.error(keys, cause, _SAVE_AGAIN) from None
+    return replace(
+        item,
+        zero_is_north=_find(document, ("mission", "firmwareType")) == _PX4,
+        from_terrain=_find(document, (*keys, "AltitudeMode")) == _FROM_TERRAIN,
+    )
+
+
+def _gate_as_waypoint(item: _Item) -> _Item:
+    """QGroundControl has a setting that writes a survey's edges as gates in the place of waypoints."""
+    _, uses_altitude, _, _, *position = item.params
+    if item.command != _GATE or uses_altitude != 1:
+        return item
+    return replace(item, command=_WAYPOINT, params=(0.0, 0.0, 0.0, math.nan, *position))
 
 
 def _item(place: str, command: Any, frame: Any, params: list[Any]) -> _Item:
@@ -215,6 +240,8 @@ def _why_not(item: _Item) -> str:
         return f"frame {item.frame} is not a global one"
     if abs(latitude) > 90 or abs(longitude) > 180 or math.isnan(latitude) != math.isnan(longitude):
         return f"{latitude:g}, {longitude:g} is not a latitude and longitude"
+    if item.command != _LAND and item.from_terrain and math.isnan(altitude):
+        return "it was saved without the terrain's height"
     if item.command != _LAND and item.frame in _ABOVE_HOME and altitude <= 0:
         return f"an altitude of {altitude:g} m is not above the take-off ground"
     return ""
@@ -225,13 +252,14 @@ def _waypoint(item: _Item) -> Waypoint:
     if item.command == _DELAY:
         return Waypoint(item.place, None, None, hold_s=hold_s)
     here = math.isnan(latitude) or latitude == longitude == 0
+    # PX4 takes 0 for north, and its plans write null for "any heading". Other files write 0 for that.
+    any_heading = math.isnan(heading) or (heading == 0 and not item.zero_is_north)
     return Waypoint(
         item.place,
         None if here else (latitude, longitude),
         None if item.command == _LAND or math.isnan(altitude) else altitude,
         above_sea=item.frame in _ABOVE_SEA,
-        # Waypoint lists write 0 for "any heading" where plans write null.
-        heading_deg=None if math.isnan(heading) or heading == 0 or item.command == _LOITER_TIME else heading,
+        heading_deg=None if any_heading or item.command == _LOITER_TIME else heading,
         hold_s=hold_s if item.command in (_WAYPOINT, _LOITER_TIME) and hold_s > 0 else 0.0,
     )
 

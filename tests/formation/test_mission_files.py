@@ -28,9 +28,10 @@ def waypoint(latitude=47.0, altitude=30, frame=3):
     return item(16, 0, 0, 0, None, latitude, 8.0, altitude, frame=frame)
 
 
-def plan(folder, *items, **extra):
+def plan(folder, *items, firmware=12, **extra):
     path = folder / "mission.plan"
-    path.write_text(json.dumps({"fileType": "Plan", "version": 1, "mission": {"items": items}, **extra}))
+    mission = {"firmwareType": firmware, "items": items}
+    path.write_text(json.dumps({"fileType": "Plan", "version": 1, "mission": mission, **extra}))
     return path
 
 
@@ -56,6 +57,38 @@ def test_a_plan_keeps_its_speeds_holds_surveys_and_landing(tmp_path):
     )
     assert mission.ending == "land"
     assert "geofence" in mission.notes[0] and "item 3, step 2 (command 206)" in mission.notes[1]
+
+
+def test_a_surveys_gates_are_its_edges_and_other_gates_are_refused(tmp_path):
+    def survey(*steps):
+        return {"type": "ComplexItem", "TransectStyleComplexItem": {"Items": steps}}
+
+    entry, leave = item(4501, 0, 1, 0, 0, 47.1, 8.0, 40), item(4501, 0, 1, 0, 0, 47.2, 8.0, 40)
+    mission = read_mission(plan(tmp_path, survey(entry, item(260, frame=2), leave, item(2003, frame=2))))
+    assert mission.waypoints == (
+        Waypoint("item 1, step 1", (47.1, 8.0), 40),
+        Waypoint("item 1, step 3", (47.2, 8.0), 40),
+    )
+    with pytest.raises(InputError, match=r"item 1 \(command 4501.*item 2, step 1 \(command 4501"):
+        read_mission(plan(tmp_path, entry, survey(item(4501, 0, 0, 0, 0, 47.1, 8.0, 0))))
+
+
+@pytest.mark.parametrize(("firmware", "heading_deg"), [(12, 0), (3, None)], ids=["PX4", "ArduPilot"])
+def test_a_heading_of_zero_is_north_in_a_plan_for_px4(tmp_path, firmware, heading_deg):
+    mission = read_mission(plan(tmp_path, item(16, 0, 0, 0, 0, 47.0, 8.0, 30), waypoint(), firmware=firmware))
+    assert [each.heading_deg for each in mission.waypoints] == [heading_deg, None]
+
+
+def test_an_altitude_from_the_terrain_is_flown_only_if_it_was_worked_out(tmp_path):
+    known, unknown = (waypoint(altitude=height, frame=0) | {"AltitudeMode": 3} for height in (560, None))
+    assert read_mission(plan(tmp_path, known)).waypoints[0].altitude_m == 560
+    with pytest.raises(InputError, match=r"item 2 \(it was saved without the terrain"):
+        read_mission(plan(tmp_path, known, unknown))
+
+
+def test_a_pause_that_we_do_not_make_is_noted(tmp_path):
+    (note,) = read_mission(plan(tmp_path, waypoint(), waypoint() | {"autoContinue": False})).notes
+    assert note.endswith("does not wait, at item 2")
 
 
 def test_every_item_that_cannot_be_flown_is_named_at_once(tmp_path):
