@@ -30,8 +30,9 @@ class AutopilotImu:
     """Has no thread: whoever holds the MAVLink connection feeds it. Its axes are forward-left-up."""
 
     def __init__(self, settings: Px4Imu, clock: Clock, on_imu: Callable[[ImuSample], None]) -> None:
-        # Asking for the exact rate makes PX4 skip every sample that is a little early.
-        self.rate_hz = 5 * settings.rate_hz
+        # At the exact rate PX4 skips every sample that is a little early. Far above it, PX4 slows all its
+        # other streams, for it budgets the link by the rates asked for and not by what it sends.
+        self.rate_hz = 1.5 * settings.rate_hz
         self._clock, self._on_imu = clock, on_imu
         self._device_clock = DeviceClock()
         self._health = Health()

@@ -105,3 +105,9 @@ def test_px4s_imu_comes_in_forward_left_up_axes_on_our_clock():
     assert (imu.health().problem, imu.health().bad_frames) == ("", 1)
     now_ns += 2 * S
     assert "no HIGHRES_IMU" in imu.health().problem
+
+
+def test_px4s_imu_is_asked_for_with_room_to_spare_but_within_the_links_budget():
+    asked_hz = AutopilotImu(Px4Imu(), lambda: 0, print).rate_hz
+    budget, other_streams, message_bytes = 921_600 / 20, 20_500, 75  # PX4 v1.15 in Onboard mode, in B/s
+    assert 1.25 * Px4Imu().rate_hz < asked_hz < (budget - other_streams) / message_bytes
