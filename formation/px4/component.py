@@ -1,6 +1,7 @@
 """Our place on a MAVLink connection: the onboard computer of one vehicle, through MAVSDK."""
 
 import logging
+import os
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -33,7 +34,7 @@ class Component:
         self._mavsdk = mavsdk.Mavsdk(configuration)
         self.server = self._mavsdk.server_component_by_id(ONBOARD_COMPUTER)
         self._direct = MavlinkDirectServer(self.server)
-        result = self._mavsdk.add_any_connection(url)
+        result = self._mavsdk.add_any_connection(_without_colons_in_path(url))
         if result is not mavsdk.ConnectionResult.SUCCESS:
             self.close()
             cause = f"MAVSDK cannot open it ({result.name.lower().replace('_', ' ')})"
@@ -75,6 +76,15 @@ def find_system(url: str, timeout_s: float) -> int | None:
     finally:
         listener.close()
     return Counter(heard).most_common(1)[0][0] if heard else None
+
+
+def _without_colons_in_path(url: str) -> str:
+    """MAVSDK ends a serial device's name at its first colon, and those in /dev/serial/by-path have some."""
+    scheme, _, rest = url.partition("://")
+    device, _, baud = rest.rpartition(":")
+    if scheme.startswith("serial") and ":" in device:
+        return f"{scheme}://{os.path.realpath(device)}:{baud}"
+    return url
 
 
 def _wait(until: Callable[[], bool], timeout_s: float) -> None:

@@ -1,6 +1,7 @@
 """MAVSDK on our side, against pymavlink on the other."""
 
 import contextlib
+import os
 import socket
 import struct
 import threading
@@ -11,6 +12,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from formation.autopilot import Notice, Setpoint, Severity
 from formation.px4 import NoAutopilot, Px4
+from formation.px4.component import Component
 from formation.px4.ground_station import TURN_S, Downlink
 from hil.autopilot.board import Codec
 from hil.autopilot.udp import free_ports
@@ -72,6 +74,21 @@ def test_a_silent_or_missing_autopilot_is_named(tmp_path):
         Px4(f"udpin://127.0.0.1:{free_ports(1)[0]}", timeout_s=0.1)
     with pytest.raises(InputError, match="cannot open"):
         Px4(f"serial://{tmp_path}/tty:57600")
+
+
+def test_a_serial_port_opens_by_a_name_with_colons(tmp_path):
+    far, near = os.openpty()
+    by_path = tmp_path / "platform-usb-0:1:1.0-port0"
+    by_path.symlink_to(os.ttyname(near))
+    heard = []
+    with (
+        open(far, "wb", buffering=0) as wire,
+        open(near, "rb"),
+        contextlib.closing(Component(f"serial://{by_path}:921600", 7)) as component,
+    ):
+        component.subscribe("SCALED_PRESSURE", lambda _, fields: heard.append(fields["press_abs"]))
+        wire.write(Codec(7, 1).encode("SCALED_PRESSURE", {"press_abs": 950.0}))
+        assert wait_until(lambda: heard == [950.0], 5)
 
 
 @pytest.mark.parametrize("size", [10, 50, 51, 100, 149])
