@@ -68,10 +68,10 @@ def read_logs(folder: Path, kinds: Collection[type[Message]]) -> dict[int, Fligh
 def read_header(path: Path) -> LogHeader:
     fix = "Give a uavN.mcap that Longbase wrote."
     try:
-        metadata = mcap_scan.leading_metadata(path)
+        metadata = mcap_scan.find_metadata(path, METADATA_NAME)
     except mcap_scan.DAMAGE:
         raise InputError(path, "is empty, or is not an MCAP file", fix) from None
-    if metadata is None or metadata.name != METADATA_NAME:
+    if metadata is None:
         raise InputError(path, "is an MCAP file, but not a flight log", fix)
     if (version := metadata.metadata.get("version")) != str(FORMAT_VERSION):
         cause = f"has format version {version}, and this Longbase reads {FORMAT_VERSION}"
@@ -90,7 +90,7 @@ def _part_number(path: Path) -> int:
 
 
 def _read_messages(path: Path, log: FlightLog, kinds: Collection[type[Message]], rebooted: bool) -> None:
-    by_topic = {TOPICS[kind]: kind for kind in kinds}
+    by_topic = {f"/uav{log.header.index}/{TOPICS[kind]}": kind for kind in kinds}
     try:
         for message in mcap_scan.messages(path):
             if rebooted:

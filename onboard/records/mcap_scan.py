@@ -1,4 +1,4 @@
-"""Walks a chunked MCAP file from the front, so that one cut short needs no index and no repair.
+"""Walks an MCAP file from the front, so that one cut short needs no index and no repair.
 
 The library's own reader parses every record in full, which takes several times as long as this.
 """
@@ -23,23 +23,27 @@ _MAX_RECORD_BYTES = 256 * 2**20
 _RECORD = struct.Struct("<BQ")  # opcode, length
 _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
 
-Place = tuple[int, int, int]  # the chunk's offset in the file; the data's start and end in the chunk
+Place = tuple[int, int, int]  # a record's offset in the file; the data's start and end in its `_contents`
 
 
 class RawMessage(NamedTuple):
-    topic: str  # its last part
+    topic: str
     t_ns: int
     data: memoryview
     place: Place
 
 
-def leading_metadata(path: Path) -> Metadata | None:
-    """The record after the header, if it is metadata."""
+def find_metadata(path: Path, name: str) -> Metadata | None:
+    """We write it first, but a tool that rewrites the file may put it anywhere."""
     with path.open("rb") as file:
         read_magic(ReadDataStream(file))
-        _read_record(file)
-        opcode, body = _read_record(file)
-    return Metadata.read(_stream(body)) if opcode == Opcode.METADATA else None
+        while (head := _read_head(file))[0] != Opcode.DATA_END:
+            opcode, length = head
+            if opcode != Opcode.METADATA:
+                file.seek(length, io.SEEK_CUR)
+            elif (metadata := Metadata.read(_stream(_read_body(file, length)))).name == name:
+                return metadata
+    return None
 
 
 def messages(path: Path) -> Iterator[RawMessage]:
@@ -48,7 +52,7 @@ def messages(path: Path) -> Iterator[RawMessage]:
     with path.open("rb") as file:
         offset = file.seek(MAGIC_SIZE)
         while (record := _read_record(file))[0] != Opcode.DATA_END:
-            chunk = _unpacked(record[1]) if record[0] == Opcode.CHUNK else memoryview(b"")
+            chunk = _contents(*record)
             end = 0
             while end < len(chunk):
                 opcode, length = _RECORD.unpack_from(chunk, end)
@@ -59,7 +63,7 @@ def messages(path: Path) -> Iterator[RawMessage]:
                     yield RawMessage(topics[channel_id], t_ns, chunk[start:end], (offset, start, end))
                 elif opcode == Opcode.CHANNEL:
                     channel = Channel.read(_stream(chunk[start:end]))
-                    topics[channel.id] = channel.topic.rpartition("/")[2]
+                    topics[channel.id] = channel.topic
             offset = file.tell()
 
 
@@ -73,18 +77,34 @@ def message_at(path: Path, place: Place) -> memoryview:
 def _chunk_at(path: Path, offset: int, modified_ns: int) -> memoryview:
     with path.open("rb") as file:
         file.seek(offset)
-        return _unpacked(_read_record(file)[1])
+        return _contents(*_read_record(file))
 
 
 def _read_record(file: BinaryIO) -> tuple[int, bytes]:
+    opcode, length = _read_head(file)
+    return opcode, _read_body(file, length)
+
+
+def _read_head(file: BinaryIO) -> tuple[int, int]:
     opcode, length = _RECORD.unpack(file.read(_RECORD.size))
     # No record has the opcode zero, but a power cut can leave a file's tail full of zeros.
-    if not opcode or length > _MAX_RECORD_BYTES or len(body := file.read(length)) < length:
-        raise ValueError("a record is damaged or cut short")
-    return opcode, body
+    if not opcode or length > _MAX_RECORD_BYTES:
+        raise ValueError("a record is damaged")
+    return opcode, length
 
 
-def _unpacked(body: bytes) -> memoryview:
+def _read_body(file: BinaryIO, length: int) -> bytes:
+    if len(body := file.read(length)) < length:
+        raise ValueError("a record is cut short")
+    return body
+
+
+def _contents(opcode: int, body: bytes) -> memoryview:
+    """A chunk's records. Channels and messages may also stand outside any chunk, each as its own."""
+    if opcode in (Opcode.CHANNEL, Opcode.MESSAGE):
+        return memoryview(_RECORD.pack(opcode, len(body)) + body)
+    if opcode != Opcode.CHUNK:
+        return memoryview(b"")
     chunk = Chunk.read(_stream(body))
     if chunk.uncompressed_size > _MAX_RECORD_BYTES:
         raise ValueError("a chunk's size is damaged")

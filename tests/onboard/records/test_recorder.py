@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mcap.reader import make_reader
+from mcap.writer import CompressionType, Writer
 from scipy.spatial.transform import Rotation
 
 from drivers.samples import Frame, ImuSample
@@ -77,6 +78,28 @@ def test_a_log_is_indexed_mcap_whose_messages_fit_their_schemas(tmp_path):
         "/uav1/events": "foxglove.Log",
     }
     assert KEY not in b"".join([*(message.data for *_, message in found), str(header).encode()])
+
+
+@pytest.mark.parametrize("layout", [{"use_chunking": False}, {"compression": CompressionType.LZ4}])
+def test_a_log_that_another_tool_has_rewritten_reads_the_same(tmp_path, layout):
+    """Its metadata comes last, and another aircraft's topics are merged in."""
+    with new_recorder(tmp_path / "ours", images="png") as log:
+        log.imu(imu_at(5))
+        log.tracked(Frame(7, np.eye(16, dtype=np.uint8)), None, TRACKING, 0.0)
+    with (tmp_path / "ours/uav0.mcap").open("rb") as source, (tmp_path / "uav0.mcap").open("wb") as target:
+        reader, writer = make_reader(source), Writer(target, **layout)
+        writer.start()
+        writer.add_metadata("tool", {})
+        for _, channel, message in reader.iter_messages():
+            for topic in (channel.topic, channel.topic.replace("uav0", "uav1")):
+                writer.add_message(
+                    writer.register_channel(topic, "json", 0), message.log_time, message.data, 0
+                )
+        writer.add_metadata("longbase", next(reader.iter_metadata()).metadata)
+        writer.finish()
+    ours, rewritten = (read_logs(folder, EVERYTHING)[0] for folder in (tmp_path / "ours", tmp_path))
+    assert [imu.t_ns for imu in rewritten[messages.Imu]] == [5] and not rewritten.cut_short
+    assert [image.read() for image in rewritten.images] == [ours.images[0].read()]
 
 
 def test_the_rig_the_settings_and_every_bit_of_a_sample_come_back(tmp_path):
