@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,16 @@ from onboard.slam.geometry.camera import Camera, View, undistort
 from onboard.slam.window.variables import ROTATION, TIME_OFFSET
 from survey.inertial import ImuRecord, ImuState
 
+MOST_KEYFRAMES = 1200  # that are adjusted in memory
 LONGEST_RECKONING_S = 20.0  # beyond this, the IMU alone is out by more than a search of the images finds
 _IMAGE_CACHE_BYTES = 150_000_000
 
 
 class Aircraft:
-    def __init__(self, recording: AircraftRecording) -> None:
+    def __init__(self, recording: AircraftRecording, scratch: Path) -> None:
         self.recording, self.rig = recording, recording.rig
         self.camera = Camera.of(self.rig.lens, self.rig.readout_time_s)
-        self.imu = ImuRecord(recording)
+        self.imu = ImuRecord(recording, scratch)
         self.nominal = np.array([0.0, 0.0, 0.0, self.rig.time_offset_s])
         self.calibration = self.nominal.copy()  # a turn of the camera about the IMU's axes; its time offset
 
@@ -46,9 +48,13 @@ class Keyframes(Table):
     motion: Array  # velocity in W, gyro bias, accelerometer bias
     ground_C: Array  # (n, 3): some of the live map's points, in the camera's frame
 
+    @property
+    def depth_m(self) -> Array:
+        return np.median(np.abs(self.ground_C[:, :, 2]), axis=1)
+
 
 class Overlap(NamedTuple):
-    """How each keyframe sees a patch of ground, against how one of them does."""
+    """How some keyframes see a patch of ground, against how another does."""
 
     share: Array  # of the ground, in view
     parallax_rad: Array
@@ -59,6 +65,7 @@ class Overlap(NamedTuple):
 class Flight:
     aircraft: dict[int, Aircraft]
     keyframes: Keyframes
+    scratch: Path  # a folder for shelves
     range_bias_m: dict[tuple[int, int], float] = field(default_factory=dict)  # by pair, lower number first
     _images: OrderedDict[tuple[int, int], Array] = field(default_factory=OrderedDict, repr=False)
 
@@ -101,9 +108,9 @@ class Flight:
         steps, piece = self.steps(), self.keyframes.piece
         return steps[piece[steps] == piece[steps + 1]]
 
-    def overlap(self, k: int, ground_W: Array) -> Overlap:
-        """How every keyframe sees some points that keyframe k sees. Other pieces see none."""
-        keyframes = self.keyframes
+    def overlap(self, k: int, ground_W: Array, others: Array) -> Overlap:
+        """How other keyframes see some points that keyframe k sees. Other pieces see none."""
+        keyframes = self.keyframes[np.r_[k, others]]
         sample = ground_W[:: 1 + len(ground_W) // 40]
         points_C = (sample - keyframes.T_WC[:, None, :3, 3]) @ keyframes.T_WC[:, :3, :3]
         share, focal_px = np.zeros(len(keyframes)), np.ones(len(keyframes))
@@ -114,10 +121,10 @@ class Flight:
             focal_px[rows] = aircraft.camera.fx
         sight = np.median(sample, axis=0) - keyframes.T_WC[:, :3, 3]
         distance = np.linalg.norm(sight, axis=1)
-        parallax_rad = np.arccos(np.clip(sight @ sight[k] / (distance * distance[k]), -1, 1))
-        zoom = distance / focal_px / (distance[k] / focal_px[k])
-        share[keyframes.piece != keyframes.piece[k]] = 0.0
-        return Overlap(share, parallax_rad, np.maximum(zoom, 1 / zoom))
+        parallax_rad = np.arccos(np.clip(sight @ sight[0] / (distance * distance[0]), -1, 1))
+        zoom = distance / focal_px / (distance[0] / focal_px[0])
+        share[keyframes.piece != keyframes.piece[0]] = 0.0
+        return Overlap(share[1:], parallax_rad[1:], np.maximum(zoom, 1 / zoom)[1:])
 
 
 def field_of_view(camera: Camera) -> tuple[Array, Array]:

@@ -10,8 +10,8 @@ from rasterio.warp import transform
 from onboard.records.messages import GpsOrigin
 from onboard.slam.arrays import Array, Mat3, Vec3
 from onboard.slam.geometry import pose
-from survey.first_guess import LiveTrack
 from survey.flight import Flight
+from survey.live import Live, Track
 from survey.refine.pieces import level_motion
 
 _LOCAL = CRS.from_wkt('LOCAL_CS["Longbase shared frame",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]')
@@ -37,18 +37,18 @@ class Placement:
         return pose.make(np.diag([self.scale, self.scale, 1.0]) @ self.R_MW, self.origin)
 
 
-def place(flight: Flight, live: dict[int, LiveTrack]) -> Placement:
+def place(flight: Flight, live: dict[int, Live]) -> Placement:
     """Each aircraft's GPS and compass give a placement, with errors of their own; this is their mean."""
     fixes = [
         (origin, T_EW)
         for index, aircraft in flight.aircraft.items()
         for origin in aircraft.recording.gps_origins
-        if (T_EW := _refined_to_local(flight, index, live[index], origin)) is not None
+        if (T_EW := _refined_to_local(flight, index, live[index].track, origin)) is not None
     ]
     return mean_placement(fixes) if fixes else Placement()
 
 
-def _refined_to_local(flight: Flight, index: int, live: LiveTrack, origin: GpsOrigin) -> Array | None:
+def _refined_to_local(flight: Flight, index: int, live: Track, origin: GpsOrigin) -> Array | None:
     """The log places the live frame of one epoch. The first keyframe in that epoch relates it to ours."""
     numbers = [origin.latitude_deg, origin.longitude_deg, origin.altitude_m, *origin.T_EW]
     if len(origin.T_EW) != 16 or not np.isfinite(numbers).all() or abs(origin.latitude_deg) > 90:
@@ -58,7 +58,7 @@ def _refined_to_local(flight: Flight, index: int, live: LiveTrack, origin: GpsOr
         row = int(np.argmin(np.abs(live.t_ns - refined.t_ns)))
         tracked = abs(live.t_ns[row] - refined.t_ns) < _SAME_FRAME_NS and live.epoch[row] == origin.epoch
         if tracked and refined.t_ns >= origin.t_ns - _SAME_FRAME_NS:
-            to_live = level_motion(live.R_WS(row) @ refined.R_WS.T, refined.p_WS, live.p_WS[row])
+            to_live = level_motion(live.T_WS(row)[:3, :3] @ refined.R_WS.T, refined.p_WS, live.p_WS[row])
             return np.reshape(origin.T_EW, (4, 4)) @ to_live
     return None
 

@@ -1,5 +1,8 @@
 """One aircraft's IMU over a whole flight, and dead reckoning through it in either direction."""
 
+from bisect import bisect_left, bisect_right
+from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +12,10 @@ from onboard.records.recording import AircraftRecording
 from onboard.slam.arrays import Array, Mat3, Vec3, kernel, put
 from onboard.slam.geometry.rotation import exp
 from onboard.slam.inertial.buffer import GRAVITY_W, ImuBuffer, ImuSpan
+from survey.shelf import Shelf
 
 _BATCH = 128  # samples that share one measurement of the noise
+_CACHED_BATCHES = 16
 _HELD_NS = 1_000_000_000  # beyond its end the last sample is held, with the noise of a gap this long
 _RATE_WINDOW_NS = 25_000_000
 
@@ -26,27 +31,27 @@ class ImuState(NamedTuple):
 class ImuRecord:
     """The samples as the live estimator takes them: without spikes, and with their measured noise."""
 
-    def __init__(self, recording: AircraftRecording) -> None:
-        buffer, stamps = ImuBuffer(recording.rig.imu), recording.imu_t_ns.tolist()
-        done_ns = stamps[0]
-        spans = []
-        for row, t_ns in enumerate(stamps, 1):
+    def __init__(self, recording: AircraftRecording, scratch: Path) -> None:
+        buffer, stamps = ImuBuffer(recording.rig.imu), recording.imu_t_ns
+        batches: Shelf[ImuSpan] = Shelf(scratch)
+        self._starts_ns = starts_ns = [int(stamps[0])]
+        for row, t_ns in enumerate(map(int, stamps), 1):
             buffer.add(ImuSample(t_ns, recording.gyro[row - 1], recording.accel[row - 1]))
             if buffer.newest_ns is not None and (row % _BATCH == 0 or row == len(stamps)):
-                spans.append(buffer.span(done_ns, buffer.newest_ns))
-                done_ns = buffer.newest_ns
-        spans.append(buffer.span(done_ns, done_ns + _HELD_NS))
-        steps_ns = np.rint(np.concatenate([span.dt for span in spans]) * 1e9).astype(np.int64)
-        self._edges_ns = stamps[0] + np.r_[0, np.cumsum(steps_ns)]
-        self._readings = np.vstack([span.readings for span in spans])
-        self._densities = np.array([span.densities for span in spans])
-        self._batch = np.repeat(np.arange(len(spans)), [len(span.dt) for span in spans])
+                batches.append(buffer.span(starts_ns[-1], buffer.newest_ns))
+                starts_ns.append(buffer.newest_ns)
+        batches.append(buffer.span(starts_ns[-1], starts_ns[-1] + _HELD_NS))
+        self._batch = lru_cache(_CACHED_BATCHES)(batches.__getitem__)
 
     def span(self, from_ns: int, to_ns: int) -> ImuSpan:
-        first, end = np.searchsorted(self._edges_ns, [from_ns + 1, to_ns])
-        dt = np.diff(np.r_[from_ns, self._edges_ns[first:end], to_ns]) * 1e-9
-        rows = np.clip(np.arange(first - 1, first - 1 + len(dt)), 0, len(self._readings) - 1)
-        return ImuSpan(dt, self._readings[rows], self._densities[self._batch[rows]].max(axis=0))
+        """Beyond the samples, the nearest step is held."""
+        low = bisect_right(self._starts_ns, max(from_ns, self._starts_ns[0])) - 1
+        high = max(bisect_left(self._starts_ns, to_ns), low + 1)
+        steps_s, readings, densities = zip(*map(self._batch, range(low, high)), strict=True)
+        ends_ns = self._starts_ns[low] + np.rint(np.concatenate(steps_s) * 1e9).astype(np.int64).cumsum()
+        first, last = np.searchsorted(ends_ns[:-1], [from_ns + 1, to_ns])
+        dt = np.diff(np.r_[from_ns, ends_ns[first:last], to_ns]) * 1e-9
+        return ImuSpan(dt, np.vstack(readings)[first : first + len(dt)], np.max(densities, axis=0))
 
     def rate(self, t_ns: int) -> Vec3:
         """The gyro's reading around an instant, averaged over rotor vibration."""

@@ -20,6 +20,7 @@ from survey.dense.stereo import STRIDE, depth_map
 from survey.first_guess import first_guess
 from survey.flight import Flight
 from survey.georeference import Placement, place
+from survey.live import live_estimates
 from survey.products import FORMAT_VERSION, write_products
 from survey.refine.refinement import Refinement, refine
 from survey.report import render_report
@@ -29,25 +30,26 @@ from userfiles.errors import InputError
 
 _CELL_SIZES = np.array([1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 7.5, 10.0])
 _POOR_FIT_PX = 0.5
-_OUTDATED = re.compile(
-    r"uav\d+\.tum|(dsm|ortho)\.tif\.(aux\.xml|ovr)"
-)  # QGIS keeps statistics beside a raster
+# QGIS keeps statistics beside a raster.
+_OUTDATED = re.compile(r"uav\d+\.tum|(dsm|ortho)\.tif\.(aux\.xml|ovr)")
 
 
 def make_map(recording: Recording, out: Path, progress: Progress = lambda stage, share: None) -> MapSummary:
     """Write a map folder. An earlier map in it stays until the new one is whole."""
     _prepare_folder(out)
-    flight, live = first_guess(recording, progress)
-    refinement = refine(flight, progress)
-    trajectories = {
-        index: trajectory(flight, index) for index in np.unique(flight.keyframes.aircraft).tolist()
-    }
-    placement = place(flight, live)
     # Beside the output, since the system's temporary folder may be held in memory.
     with TemporaryDirectory(prefix=".unfinished-", dir=out) as name:
-        depths, staged = Path(name), Path(name) / "map"
+        scratch, staged = Path(name), Path(name) / "map"
         staged.mkdir()
-        fusion = Fusion(Grid(_cell_m(flight), placement.R_MW), depths)
+        live = live_estimates(recording, scratch, progress)
+        progress("Reading the IMUs", None)
+        flight = first_guess(recording, live, scratch)
+        refinement = refine(flight, progress)
+        trajectories = {
+            index: trajectory(flight, index) for index in np.unique(flight.keyframes.aircraft).tolist()
+        }
+        placement = place(flight, live)
+        fusion = Fusion(Grid(_cell_m(flight), placement.R_MW), scratch)
         _run_stereo(flight, refinement.points_W, fusion, progress)
         tiles = _tiles(fusion, progress)
         points = write_products(staged, fusion.grid, placement, fusion.keys, tiles) if fusion.keys else 0
@@ -83,7 +85,7 @@ def _cell_m(flight: Flight) -> float:
     """A round size near that of a depth map's pixel on the ground."""
     keyframes = flight.keyframes
     focal_px = np.array([flight.aircraft[index].camera.fx for index in keyframes.aircraft])
-    wanted_m = STRIDE * np.median(np.median(np.abs(keyframes.ground_C[:, :, 2]), axis=1) / focal_px)
+    wanted_m = STRIDE * np.median(keyframes.depth_m / focal_px)
     sizes_m = _CELL_SIZES * 10.0 ** math.floor(math.log10(wanted_m))
     return round(float(sizes_m[np.argmin(np.abs(np.log(sizes_m / wanted_m)))]), 6)
 
@@ -132,7 +134,7 @@ def _summarise(
         sightings=refinement.sightings,
         revisits=refinement.revisits,
         reprojection_px=refinement.reprojection_px,
-        depth_maps=fusion.depth_maps,
+        depth_maps=len(fusion.depth_maps),
         points=points,
         cell_m=fusion.grid.cell_m,
         area_m2=points * fusion.grid.cell_m**2,

@@ -1,5 +1,6 @@
 """A refined pose for each frame: the IMU's motion, bent to pass through the keyframes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from onboard.records.convert import quaternion_xyzw
 from onboard.records.log_writer import TRAJECTORY_HEADER, tum_line
-from onboard.slam.arrays import Array
+from onboard.slam.arrays import Array, Table
 from onboard.slam.geometry import rotation
 from survey.flight import Aircraft, Flight
 from survey.inertial import ImuState
@@ -15,8 +16,8 @@ from survey.inertial import ImuState
 _OVERHANG_NS = 2_000_000_000  # how far the IMU alone goes beyond the keyframes, as over initialisation
 
 
-@dataclass(frozen=True)
-class Trajectory:
+@dataclass
+class Trajectory(Table):
     """The IMU's pose at each frame, stamped on its own clock."""
 
     t_ns: Array
@@ -24,27 +25,34 @@ class Trajectory:
     q_WS: Array  # x, y, z, w
 
     def write_tum(self, path: Path) -> None:
-        lines = map(tum_line, self.t_ns.tolist(), self.p_WS.tolist(), self.q_WS.tolist())
-        path.write_text(TRAJECTORY_HEADER + "".join(lines))
+        with path.open("w") as file:
+            file.write(TRAJECTORY_HEADER)
+            for t_ns, p_WS, q_WS in zip(self.t_ns, self.p_WS, self.q_WS, strict=True):
+                file.write(tum_line(int(t_ns), p_WS.tolist(), q_WS.tolist()))
 
 
 def trajectory(flight: Flight, index: int) -> Trajectory:
+    count = len(flight.aircraft[index].recording.shots)
+    frames = Trajectory(np.zeros(count, np.int64), np.full((count, 3), np.nan), np.zeros((count, 4)))
+    for states in _states(flight, index):
+        for shot, state in states.items():
+            frames.t_ns[shot], frames.p_WS[shot] = state.t_ns, state.p_WS
+            frames.q_WS[shot] = quaternion_xyzw(state.R_WS)
+    return frames[np.isfinite(frames.p_WS[:, 0])]
+
+
+def _states(flight: Flight, index: int) -> Iterator[dict[int, ImuState]]:
+    """By shot, a few at a time."""
     aircraft, shots, linked = flight.aircraft[index], flight.keyframes.shot, set(flight.links().tolist())
-    states: dict[int, ImuState] = {}
     for k in np.flatnonzero(flight.keyframes.aircraft == index).tolist():
-        start = states[shots[k]] = flight.state(k)
+        start = flight.state(k)
+        yield {shots[k]: start}
         if k - 1 not in linked:
-            states |= _beyond(aircraft, start, range(shots[k] - 1, -1, -1))
+            yield _beyond(aircraft, start, range(shots[k] - 1, -1, -1))
         if k in linked:
-            states |= _between(aircraft, start, flight.state(k + 1), range(shots[k] + 1, shots[k + 1]))
+            yield _between(aircraft, start, flight.state(k + 1), range(shots[k] + 1, shots[k + 1]))
         else:
-            states |= _beyond(aircraft, start, range(shots[k] + 1, len(aircraft.recording.shots)))
-    ordered = [states[shot] for shot in sorted(states)]
-    return Trajectory(
-        np.array([state.t_ns for state in ordered], np.int64),
-        np.reshape([state.p_WS for state in ordered], (-1, 3)),
-        np.reshape([quaternion_xyzw(state.R_WS) for state in ordered], (-1, 4)),
-    )
+            yield _beyond(aircraft, start, range(shots[k] + 1, len(aircraft.recording.shots)))
 
 
 def _beyond(aircraft: Aircraft, start: ImuState, shots: range) -> dict[int, ImuState]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
@@ -11,6 +11,7 @@ import numpy as np
 from onboard.slam.arrays import Array, Mat3, kernel
 from onboard.slam.geometry.camera import View, project, to_camera
 from survey.dense.stereo import DepthMap, Pinhole
+from survey.shelf import Shelf
 
 TILE = 256  # cells along a side
 ORTHO_ZOOM = 2  # pixels along a cell's side
@@ -46,26 +47,13 @@ class Tile:
     grey: Array  # 0 where unseen
 
 
-@dataclass(frozen=True)
-class _Stored:
-    path: Path
-    view: View
-    pinhole: Pinhole
-
-    def load(self) -> tuple[DepthMap, Array]:
-        with np.load(self.path) as arrays:
-            return DepthMap(self.pinhole, arrays["depth"], arrays["sigma"].astype(np.float32)), arrays[
-                "image"
-            ]
-
-
 class Fusion:
     """Depth maps wait on disk, so memory holds one of them and one tile."""
 
-    def __init__(self, grid: Grid, folder: Path) -> None:
-        self.grid, self.depth_maps = grid, 0
-        self._folder = folder
-        self._touching: defaultdict[TileKey, list[_Stored]] = defaultdict(list)
+    def __init__(self, grid: Grid, scratch: Path) -> None:
+        self.grid = grid
+        self.depth_maps: Shelf[tuple[DepthMap, View, Array]] = Shelf(scratch)
+        self._touching: defaultdict[TileKey, list[int]] = defaultdict(list)
 
     @property
     def keys(self) -> list[TileKey]:
@@ -76,19 +64,17 @@ class Fusion:
         cells = self.grid.cells(depths.points()[np.isfinite(depths.depth)])
         if not len(cells):
             return
-        stored = _Stored(self._folder / f"{self.depth_maps}.npz", view, depths.pinhole)
-        np.savez(stored.path, depth=depths.depth, sigma=depths.sigma.astype(np.float16), image=image)
-        self.depth_maps += 1
         for tile in np.unique(np.floor(cells[:, 1] / TILE) + 1j * np.floor(cells[:, 0] / TILE)):
-            self._touching[int(tile.real), int(tile.imag)].append(stored)
+            self._touching[int(tile.real), int(tile.imag)].append(len(self.depth_maps))
+        self.depth_maps.append((replace(depths, sigma=depths.sigma.astype(np.float16)), view, image))
 
     def tile(self, key: TileKey) -> Tile:
         first = np.array([key[1] * TILE - 0.5, key[0] * TILE - 0.5, 0.0])  # the border's first centre
         heights, sigmas = np.zeros((_SIDE, _SIDE, _VOTES)), np.full((_SIDE, _SIDE, _VOTES), np.inf)
-        for stored in self._touching[key]:
-            depths = stored.load()[0]
+        for number in self._touching[key]:
+            depths = self.depth_maps[number][0]
             cells = self.grid.cells(depths.points()) - first
-            _vote(*_rasterise(cells, depths.depth, depths.sigma), heights, sigmas)
+            _vote(*_rasterise(cells, depths.depth, depths.sigma.astype(np.float32)), heights, sigmas)
         height = _consensus(heights, sigmas, self.grid.cell_m / 4)
         grey = self._orthophoto(key, height, first)
         # Both rasters are to have the same holes.
@@ -106,9 +92,9 @@ class Fusion:
         z = finer(np.nan_to_num(height))[rows, columns] / finer(known)[rows, columns]
         cells = np.column_stack([(columns + 0.5) / ORTHO_ZOOM + 0.5, (rows + 0.5) / ORTHO_ZOOM + 0.5, z])
         points_W, sums = self.grid.points(cells + first), np.zeros((len(cells), 2))
-        for stored in self._touching[key] if len(cells) else ():
-            depths, image = stored.load()
-            _paint(stored.view, image, depths.pinhole, depths.depth, points_W, sums)
+        for number in self._touching[key] if len(cells) else ():
+            depths, view, image = self.depth_maps[number]
+            _paint(view, image, depths.pinhole, depths.depth, points_W, sums)
         grey, lit = np.zeros((TILE * ORTHO_ZOOM,) * 2, np.uint8), sums[:, 1] > 0
         grey[rows[lit], columns[lit]] = np.clip(np.rint(sums[lit, 0] / sums[lit, 1]), 1, 255)
         return grey

@@ -28,11 +28,12 @@ def choose_pairs(flight: Flight) -> list[tuple[int, int]]:
     references = _references(flight)
     uses[references] = 1
     for k in references:
-        penalties = _penalties(flight, k) + _REUSE_PENALTY * uses
+        near = np.flatnonzero(np.abs(flight.keyframes.t_s - flight.keyframes.t_s[k]) < _SAME_LIGHT_S)
+        penalties = _penalties(flight, k, near) + _REUSE_PENALTY * uses[near]
         # The same two images the other way round would only repeat their own mistakes.
-        penalties[[reference for reference, partner in pairs.items() if partner == k]] = np.inf
+        penalties[[pairs.get(other) == k for other in near.tolist()]] = np.inf
         if np.isfinite(penalties.min()):
-            pairs[k] = int(np.argmin(penalties))
+            pairs[k] = int(near[np.argmin(penalties)])
             uses[pairs[k]] += 1
     return list(pairs.items())
 
@@ -40,7 +41,7 @@ def choose_pairs(flight: Flight) -> list[tuple[int, int]]:
 def _references(flight: Flight) -> list[int]:
     keyframes, chosen = flight.keyframes, [0]
     positions = keyframes.T_WC[:, :3, 3]
-    stride_m = _STRIDE * np.median(np.abs(keyframes.ground_C[:, :, 2]), axis=1)
+    stride_m = _STRIDE * keyframes.depth_m
     is_last = np.r_[np.diff(keyframes.aircraft) != 0, True]
     for k in range(1, len(keyframes)):
         moved = np.linalg.norm(positions[k] - positions[chosen[-1]]) > stride_m[k]
@@ -50,24 +51,22 @@ def _references(flight: Flight) -> list[int]:
     return sorted(chosen, key=lambda k: keyframes.t_s[k])
 
 
-def _penalties(flight: Flight, k: int) -> Array:
-    """How poor a partner each keyframe is. An aircraft pairs with itself only if no other will do."""
+def _penalties(flight: Flight, k: int, near: Array) -> Array:
+    """How poor a partner each of `near` is. An aircraft pairs with itself only if no other will do."""
     keyframes, T_WC = flight.keyframes, flight.keyframes.T_WC[k]
-    share, parallax_rad, zoom = flight.overlap(k, pose.apply(T_WC, keyframes.ground_C[k]))
-    baselines = keyframes.T_WC[:, :3, 3] - T_WC[:3, 3]
-    apart_s = np.abs(keyframes.t_s - keyframes.t_s[k])
+    share, parallax_rad, zoom = flight.overlap(k, pose.apply(T_WC, keyframes.ground_C[k]), near)
+    baselines = keyframes.T_WC[near, :3, 3] - T_WC[:3, 3]
     usable = (
-        (share > _LEAST_OVERLAP * share[k])
+        (share > _LEAST_OVERLAP * share[near == k])
         & (zoom < _MOST_ZOOM)
         & (parallax_rad > _PARALLAX_RAD[0])
         & (parallax_rad < _PARALLAX_RAD[1])
         & (np.abs(baselines @ T_WC[:3, 2]) < _MOST_AHEAD * np.linalg.norm(baselines, axis=1))
-        & (apart_s < _SAME_LIGHT_S)
     )
     penalties = (
         np.abs(np.log(np.maximum(parallax_rad, 1e-6) / _BEST_PARALLAX_RAD))
         + (1 - share)
-        + apart_s / _SAME_LIGHT_S
-        + _OWN_PENALTY * (keyframes.aircraft == keyframes.aircraft[k])
+        + np.abs(keyframes.t_s[near] - keyframes.t_s[k]) / _SAME_LIGHT_S
+        + _OWN_PENALTY * (keyframes.aircraft[near] == keyframes.aircraft[k])
     )
     return np.where(usable, penalties, np.inf)

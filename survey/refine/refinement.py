@@ -14,10 +14,12 @@ from survey.flight import Flight, Keyframes
 from survey.refine.adjustment import adjust
 from survey.refine.pieces import join_pieces
 from survey.refine.ties import Cluster, tie
+from survey.shelf import Shelf
 
 _WIDE_LOSS = 16.0
 _FALSE_ALARM = 5e-4  # the chance of finding a range bias where there is none
 _BIAS_DOUBT_M = 0.01  # what slow drift in the images can pass off as one, however long the flight
+_ERROR_BINS_PX = np.geomspace(1e-3, 1e3, 2000)
 
 
 @dataclass(frozen=True)
@@ -39,37 +41,37 @@ def refine(flight: Flight, progress: Progress) -> Refinement:
     adjust(flight, clusters, 4, _WIDE_LOSS, progress=stage("Rough adjustment", 0.6, 1.0))
     left_out = join_pieces(flight)
     clusters = _tie(flight, 1, stage("Tying the images together"))
-    adjust(flight, clusters, 2, _WIDE_LOSS, progress=stage("Bundle adjustment", 0.0, 0.15))
-    cost = adjust(flight, clusters, 12, progress=stage("Bundle adjustment", 0.15, 0.75))
-    _drop_unproven_bias(flight, clusters, cost, stage("Bundle adjustment", 0.75, 1.0))
+    _, clusters = adjust(flight, clusters, 2, _WIDE_LOSS, progress=stage("Bundle adjustment", 0.0, 0.15))
+    cost, clusters = adjust(flight, clusters, 12, progress=stage("Bundle adjustment", 0.15, 0.75))
+    clusters = _drop_unproven_bias(flight, clusters, cost, stage("Bundle adjustment", 0.75, 1.0))
     return Refinement(
         points_W=np.vstack([cluster.points for cluster in clusters]),
         sightings=sum(len(cluster.seen) for cluster in clusters),
         revisits=sum(cluster.revisits for cluster in clusters),
-        reprojection_px=float(np.median(np.concatenate([_errors_px(flight, each) for each in clusters]))),
+        reprojection_px=_median_error_px(flight, clusters),
         left_out=left_out,
     )
 
 
-def _tie(flight: Flight, thinning: int, progress: Callable[[float], None]) -> list[Cluster]:
-    if not (clusters := tie(flight, thinning, progress)):
+def _tie(flight: Flight, thinning: int, progress: Callable[[float], None]) -> Shelf[Cluster]:
+    if not (clusters := Shelf(flight.scratch, tie(flight, thinning, progress))):
         raise NoMap("no ground could be matched between the images")
     return clusters
 
 
 def _drop_unproven_bias(
-    flight: Flight, clusters: list[Cluster], cost: float, progress: Callable[[float], None]
-) -> None:
+    flight: Flight, clusters: Shelf[Cluster], cost: float, progress: Callable[[float], None]
+) -> Shelf[Cluster]:
     """A free range bias makes the scale several times less sure, so it is kept only if it is proven."""
-    keyframes, biases, points = flight.keyframes.copy(), flight.range_bias_m, [c.points for c in clusters]
-    calibrations = [each.calibration.copy() for each in flight.aircraft.values()]
-    held_cost = adjust(flight, clusters, 4, range_bias=False, progress=progress)
-    if bias_is_proven(list(biases.values()), held_cost - cost):
-        flight.keyframes, flight.range_bias_m = keyframes, biases
-        for cluster, earlier in zip(clusters, points, strict=True):
-            cluster.points = earlier
-        for aircraft, earlier in zip(flight.aircraft.values(), calibrations, strict=True):
-            aircraft.calibration = earlier
+    keyframes, biases = flight.keyframes.copy(), flight.range_bias_m
+    calibrations = [each.calibration for each in flight.aircraft.values()]
+    held_cost, held = adjust(flight, clusters, 4, range_bias=False, progress=progress)
+    if not bias_is_proven(list(biases.values()), held_cost - cost):
+        return held
+    flight.keyframes, flight.range_bias_m = keyframes, biases
+    for aircraft, earlier in zip(flight.aircraft.values(), calibrations, strict=True):
+        aircraft.calibration = earlier
+    return clusters
 
 
 def bias_is_proven(biases_m: list[float], cost_saved: float) -> bool:
@@ -79,6 +81,14 @@ def bias_is_proven(biases_m: list[float], cost_saved: float) -> bool:
     squared_m2 = float(np.dot(biases_m, biases_m))
     variance_m2 = squared_m2 / (2 * cost_saved) + len(biases_m) * _BIAS_DOUBT_M**2
     return bool(squared_m2 / variance_m2 > chi2.isf(_FALSE_ALARM, len(biases_m)))
+
+
+def _median_error_px(flight: Flight, clusters: Shelf[Cluster]) -> float:
+    """From a histogram, so that the errors are never all in memory."""
+    below = np.zeros(len(_ERROR_BINS_PX), int)
+    for cluster in clusters:
+        below += np.searchsorted(np.sort(_errors_px(flight, cluster)), _ERROR_BINS_PX)
+    return float(_ERROR_BINS_PX[np.searchsorted(below, below[-1] / 2)])
 
 
 def _errors_px(flight: Flight, cluster: Cluster) -> Array:

@@ -3,8 +3,7 @@
 Those others are from every aircraft and from every pass, so a place seen twice is tied like any other.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,13 +19,9 @@ from onboard.slam.tracking.ransac import solve_positive
 from onboard.slam.window.reprojection import Observations
 from onboard.slam.window.variables import cauchy
 from survey.flight import Flight
+from survey.refine.partners import choose_anchors, choose_hubs, choose_partners, other_pass
 
 _CORNERS = 126  # one for each cell of the corner finder's grid
-_PARTNERS = 30
-_ANCHOR_INTERVAL_S = (1.5, 6.0)  # the longer on long flights
-_MOST_ANCHORS = 400
-_SAME_PASS_S = 15.0
-_LEAST_OVERLAP, _MOST_ZOOM, _MOST_PARALLAX_RAD = 0.2, 1.6, math.radians(40)
 _POSE_DOUBT_PX = 0.7  # what the poses add to a sighting's error before they are refined
 _STRAY_PX = 2.0
 _LOOSEST_DEPTH = 0.1  # share of the distance
@@ -43,65 +38,29 @@ class Cluster:
     revisits: int  # how many of the keyframes are from another pass
 
 
-def tie(flight: Flight, thinning: int, progress: Callable[[float], None]) -> list[Cluster]:
-    """Clusters all along the flight; `thinning` times fewer than the full number."""
-    anchors, uses = _anchors(flight, thinning), np.zeros(len(flight.keyframes), int)
-    random, clusters = np.random.default_rng(0), []
-    for done, anchor in enumerate(anchors, 1):
+def tie(flight: Flight, thinning: int, progress: Callable[[float], None]) -> Iterator[Cluster]:
+    """Clusters all along the flight, in order of time; `thinning` times fewer than the full number."""
+    anchors, uses = choose_anchors(flight, thinning), np.zeros(len(flight.keyframes), int)
+    hubs, random = choose_hubs(anchors), np.random.default_rng(0)
+    for done, anchor in enumerate(anchors):
+        progress(done / len(anchors))
         view, image = flight.view(anchor), flow.smooth(flight.image(anchor))
         corners = find_corners(image, np.empty((0, 2)), _CORNERS, random)
-        if len(corners) >= _FEWEST_POINTS:
-            ground_W = pose.apply(view.T_WC, flight.keyframes.ground_C[anchor])
-            seeds, born = make_seeds(view, image, corners, ground_W, np.arange(len(corners)))
-            if cluster := _follow(
-                flight, anchor, _partners(flight, anchor, seeds, anchors, uses), seeds, born
-            ):
-                clusters.append(cluster)
-                uses[cluster.keyframes] += 1
-        progress(done / len(anchors))
-    return clusters
-
-
-def _anchors(flight: Flight, thinning: int) -> Array:
-    """In order of time, with the aircraft taking turns."""
-    keyframes = flight.keyframes
-    flown_s = np.diff(keyframes.t_s)[flight.links()].sum()
-    interval_s = thinning * np.clip(flown_s / _MOST_ANCHORS, *_ANCHOR_INTERVAL_S)
-    slots = np.floor(keyframes.t_s / interval_s + keyframes.aircraft / len(flight.aircraft))
-    keys = np.column_stack([slots, keyframes.aircraft, keyframes.piece])
-    anchors = np.unique(keys, axis=0, return_index=True)[1]
-    return anchors[np.argsort(keyframes.t_s[anchors], kind="stable")]
-
-
-def _other_pass(flight: Flight, anchor: int) -> Array:
-    return np.abs(flight.keyframes.t_s - flight.keyframes.t_s[anchor]) > _SAME_PASS_S
-
-
-def _partners(flight: Flight, anchor: int, seeds: Points, anchors: Array, uses: Array) -> Array:
-    """An even spread of the keyframes that see the seeds, little-used ones first; nearest view first.
-
-    Of another pass only anchors are taken, which keeps the normal equations sparse on a long flight.
-    """
-    if len(seeds) < _FEWEST_POINTS:
-        return np.empty(0, int)
-    share, parallax_rad, zoom = flight.overlap(anchor, seeds.position)
-    alike = (share > _LEAST_OVERLAP) & (zoom < _MOST_ZOOM) & (parallax_rad < _MOST_PARALLAX_RAD)
-    alike[anchor] = False
-    other_pass = _other_pass(flight, anchor)
-
-    def spread(rows: Array, count: int) -> list[int]:
-        return [part[np.argmin(uses[part])] for part in np.array_split(rows, count) if len(part)]
-
-    revisits = spread(np.intersect1d(np.flatnonzero(alike & other_pass), anchors), _PARTNERS // 3)
-    near = spread(np.flatnonzero(alike & ~other_pass), _PARTNERS - len(revisits))
-    return np.array(sorted(near, key=lambda k: parallax_rad[k]) + revisits, int)
+        if len(corners) < _FEWEST_POINTS:
+            continue
+        ground_W = pose.apply(view.T_WC, flight.keyframes.ground_C[anchor])
+        seeds, born = make_seeds(view, image, corners, ground_W, np.arange(len(corners)))
+        if len(seeds) < _FEWEST_POINTS:
+            continue
+        partners = choose_partners(flight, anchor, seeds.position, hubs, uses)
+        if len(partners) and (cluster := _follow(flight, anchor, partners, seeds, born)):
+            uses[cluster.keyframes] += 1
+            yield cluster
 
 
 def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: Sightings) -> Cluster | None:
     """Look for the seeds in each partner in turn. Each longer baseline narrows the next one's search."""
-    if not len(partners):
-        return None
-    keyframes, other_pass = np.r_[anchor, partners], _other_pass(flight, anchor)
+    keyframes, far = np.r_[anchor, partners], other_pass(flight, anchor)
     poses, pixel = flight.keyframes.T_WC[keyframes], 1 / flight.owner(anchor).camera.fx
     baselines_m = np.linalg.norm(poses[:, :3, 3] - poses[0, :3, 3], axis=1)
     distances_m = np.linalg.norm(seeds.position - seeds.origin, axis=1)
@@ -117,8 +76,8 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
         return seen
 
     for row, k in enumerate(partners, 1):
-        sightings.append(_sight(flight.view(k), flow.smooth(flight.image(k)), seeds, other_pass[k]))
-        if len(sightings[-1]) >= _FEWEST_POINTS and not other_pass[k]:
+        sightings.append(_sight(flight.view(k), flow.smooth(flight.image(k)), seeds, far[k]))
+        if len(sightings[-1]) >= _FEWEST_POINTS and not far[k]:
             reached_m = max(reached_m, baselines_m[row])
         if reached_m > max(1.5 * settled_m, 0.02 * np.median(distances_m)):
             triangulate()
@@ -138,7 +97,7 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     used, pose_rows = np.unique(seen.pose, return_inverse=True)
     kept, point_rows = np.unique(seen.point, return_inverse=True)
     seen = replace(seen, pose=pose_rows, point=point_rows)
-    return Cluster(keyframes[used], seeds.position[kept], seen, int(other_pass[keyframes[used]].sum()))
+    return Cluster(keyframes[used], seeds.position[kept], seen, int(far[keyframes[used]].sum()))
 
 
 def _sight(view: View, image: Array, seeds: Points, drifted: bool) -> Sightings:

@@ -1,4 +1,4 @@
-"""What Ceres is told of each cost must be the slope of that cost."""
+"""What a solver is told of each cost must be the slope of that cost."""
 
 import numpy as np
 import pytest
@@ -48,12 +48,10 @@ def imu_cost(random):
     return cost, [random.normal(0, 0.1, size) for size in (6, 6, 9, 9, 4)]
 
 
-def evaluate(cost, blocks, linearise):
-    residuals = np.empty(cost.num_residuals())
-    jacobians = [np.empty(len(residuals) * len(block)) for block in blocks] if linearise else None
-    assert cost.Evaluate(blocks, residuals, jacobians)
-    gradient = [residuals @ J.reshape(len(residuals), -1) for J in jacobians or ()]
-    return residuals @ residuals / 2, gradient
+def evaluate(cost, x, linearise):
+    residuals, J = cost.evaluate(x, linearise)
+    assert len(residuals) == cost.residuals and len(x) == sum(cost.sizes)
+    return residuals @ residuals / 2, residuals @ J if linearise else None
 
 
 @pytest.mark.parametrize(
@@ -61,18 +59,15 @@ def evaluate(cost, blocks, linearise):
 )
 def test_the_gradient_is_the_slope_of_the_cost(make):
     cost, blocks = make(np.random.default_rng(1))
+    x = np.concatenate(blocks)
     for _ in range(10):  # a cluster's points settle a little further at each linearisation
-        value, gradient = evaluate(cost, blocks, True)
-    assert evaluate(cost, blocks, False)[0] == pytest.approx(value)
-    slopes = []
-    for block in blocks:
-        for i in range(len(block)):
-            block[i] += 1e-6
-            above = evaluate(cost, blocks, False)[0]
-            block[i] -= 2e-6
-            slopes.append((above - evaluate(cost, blocks, False)[0]) / 2e-6)
-            block[i] += 1e-6
-    assert np.concatenate(gradient) == pytest.approx(slopes, rel=2e-3, abs=2e-3)
+        value, gradient = evaluate(cost, x, True)
+    assert evaluate(cost, x, False)[0] == pytest.approx(value)
+    slopes = [
+        (evaluate(cost, x + nudge, False)[0] - evaluate(cost, x - nudge, False)[0]) / 2e-6
+        for nudge in 1e-6 * np.eye(len(x))
+    ]
+    assert gradient == pytest.approx(slopes, rel=2e-3, abs=2e-3)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 30))

@@ -165,17 +165,17 @@ def test_a_flight_that_never_tracked_says_so_and_keeps_the_earlier_map(folder, m
     assert all((out / path.name).read_bytes() == path.read_bytes() for path in mapped.iterdir())
 
 
-def test_dead_reckoning_follows_the_truth_and_runs_backwards(flown, folder):
-    imu = ImuRecord(open_recording(folder).aircraft[0])
+def test_dead_reckoning_follows_the_truth_and_runs_backwards(flown, folder, tmp_path):
+    imu = ImuRecord(open_recording(folder).aircraft[0], tmp_path)
     start = ImuState(3 * S + 1, *flown.truth(0, 3 * S + 1), np.zeros(6))
     later = imu.carry(start, 4 * S)
     assert later.p_WS == pytest.approx(flown.truth(0, 4 * S)[1], abs=0.1)  # the biases are not given
     assert imu.carry(later, start.t_ns).p_WS == pytest.approx(start.p_WS, abs=1e-9)
 
 
-def test_the_imu_is_trusted_up_to_its_last_sample_and_not_beyond(folder):
+def test_the_imu_is_trusted_up_to_its_last_sample_and_not_beyond(folder, tmp_path):
     recording = open_recording(folder).aircraft[0]
-    imu, end_ns = ImuRecord(recording), int(recording.imu_t_ns[-1])
+    imu, end_ns = ImuRecord(recording, tmp_path), int(recording.imu_t_ns[-1])
     middle, last, beyond = (imu.span(t - S // 2, t).densities[0] for t in (6 * S, end_ns, end_ns + S))
     assert last < 2 * middle and beyond > 100 * middle
 
