@@ -16,6 +16,7 @@ from onboard.slam.inertial.buffer import GRAVITY_W, ImuSpan
 from onboard.slam.inertial.preintegration import add_reading_noise
 
 POSE, MOTION, VELOCITY, BIAS = slice(2, 8), slice(2, 11), slice(8, 11), slice(11, 17)
+_ACCEL_BIAS = slice(14, 17)
 _TILT_WALK = 1e-4  # rad/√s: how fast the map turns against gravity
 
 
@@ -121,7 +122,10 @@ class Filter:
         """Widened, so that a pose error which the IMU's noise cannot explain becomes plausible."""
         P = self.covariance.copy()
         P[POSE, POSE] += np.outer(pose_step, pose_step)
-        P[VELOCITY, VELOCITY] += np.eye(3) * (pose_step[3:] @ pose_step[3:]) / max(elapsed_s, 0.5) ** 2
+        shift_m2, over_s = pose_step[3:] @ pose_step[3:], max(elapsed_s, 0.5)
+        P[VELOCITY, VELOCITY] += np.eye(3) * shift_m2 / over_s**2
+        # If the accelerometer is the cause, and is not doubted too, the velocity stays wrong for good.
+        P[_ACCEL_BIAS, _ACCEL_BIAS] += np.eye(3) * 4 * shift_m2 / over_s**4
         return replace(self, covariance=P)
 
     def moved(self, T_correction: Array) -> "Filter":

@@ -114,6 +114,12 @@ def test_strong_vibration_is_measured_and_fakes_no_calibration():
     assert flown.ate_m() < 0.1
 
 
+def test_a_step_in_the_accelerometers_bias_leaves_no_lasting_error_in_the_velocity():
+    flown = Flown(scenario(faults=(Fault(Kind.IMU_BIAS, 4, aircraft=(0,), size=0.8),)), hover(6, 20))
+    speeds = [np.linalg.norm(estimate.v_W) for t_s, estimate in flown.estimates[0] if t_s > 5]
+    assert len(speeds) > 5 and max(speeds[-4:]) < 0.15
+
+
 def test_a_good_calibration_is_left_alone():
     flown = Flown(scenario(), spiral(8, 30, 45))
     found = flown.agents[0].view().calibration
