@@ -33,7 +33,7 @@ def check(
 
     from longbase.progress import showing_progress
     from onboard.setup.findings import Finding, failed
-    from onboard.setup.ground_check import ROTATION_S, check_kernels, check_on_ground
+    from onboard.setup.ground_check import ROTATION_S, check_kernels, check_on_ground, check_priority
 
     findings = []
 
@@ -57,6 +57,7 @@ def check(
     with showing_progress() as show:
         kernels = check_kernels(settings, lambda share: show("Preparing the estimator", share))
     report(kernels)
+    report(check_priority())
     print(f"Keep the aircraft still. Waiting up to {wait:g} s for its sensors and peers.")
     for finding in check_on_ground(settings, wait, will_rotate):
         report(finding)

@@ -1,10 +1,12 @@
-"""How the flight process is set up: the interpreter, the libraries' threads, and the clock."""
+"""How the flight process is set up: the interpreter, the threads, and the clock."""
 
 import gc
 import math
 import os
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import cv2
 from threadpoolctl import threadpool_limits
@@ -26,6 +28,24 @@ def tune_interpreter() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(5000, 10, 10)
+
+
+@contextmanager
+def real_time() -> Iterator[bool]:
+    """Threads started in the block run ahead of ordinary ones. Gives False if the system forbids that.
+
+    They share one priority, so none interrupts or starves another, and mapping gets the time that is left.
+    """
+    try:
+        before = os.sched_getscheduler(0), os.sched_getparam(0)
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
+    except (OSError, AttributeError):  # not permitted, or not Linux
+        before = None
+    try:
+        yield before is not None
+    finally:
+        if before:
+            os.sched_setscheduler(0, *before)
 
 
 def clock_setting(wall_ns: int, reading_ns: int, drift: float) -> str:
@@ -59,4 +79,4 @@ def flight_clock() -> Clock:
 
 def wall_less_monotonic_ns() -> int:
     """Of several tries, the one that the scheduler disturbed least."""
-    return max(time.time_ns() - time.monotonic_ns() for _ in range(5))
+    return max(time.time_ns() - time.monotonic_ns() for _ in range(5))  # noqa: TID251

@@ -12,7 +12,7 @@ from onboard.records.recorder import Recorder
 from onboard.slam.estimate import Estimate, Status
 
 _PREDICT_S = 0.02
-_IMU_POLL_S, _IMU_PATIENCE_NS = 0.002, 30_000_000  # a frame waits this long for the IMU to catch up with it
+_IMU_PATIENCE_NS = 30_000_000  # a frame waits this long for the IMU to catch up with it
 _BACK_IDLE_S = 0.01
 _QUEUED_SAMPLES, _QUEUED_FRAMES = 2000, 2
 
@@ -29,10 +29,12 @@ class EstimatorThreads:
         self._frames: deque[tuple[Frame, int]] = deque(maxlen=_QUEUED_FRAMES)  # with the time that each came
         self._requests: deque[Callable[[], None]] = deque(maxlen=8)
         self._frame_came = threading.Event()
+        self._sample_came = threading.Event()
         self._imu_ns = 0  # of the newest sample fed
 
     def add_sample(self, sample: ImuSample | RangeSample) -> None:
         self._samples.append(sample)
+        self._sample_came.set()
 
     def add_frame(self, frame: Frame) -> None:
         self.dropped_frames += len(self._frames) == _QUEUED_FRAMES
@@ -58,12 +60,7 @@ class EstimatorThreads:
         self._feed()
         if self._frames:
             frame, came_ns = self._frames.popleft()
-            while (
-                self._imu_ns < frame.t_ns + self._time_offset_ns
-                and self._clock() < came_ns + _IMU_PATIENCE_NS
-            ):
-                time.sleep(_IMU_POLL_S)
-                self._feed()
+            self._await_imu(frame.t_ns + self._time_offset_ns, came_ns + _IMU_PATIENCE_NS)
             estimate = self._agent.track(frame)
             self._recorder.tracked(frame, estimate, self._agent.status, (self._clock() - came_ns) * 1e-9)
         self.latest = (self._agent.predict(), self._agent.status)
@@ -77,7 +74,13 @@ class EstimatorThreads:
         if not busy:
             time.sleep(_BACK_IDLE_S)
 
+    def _await_imu(self, t_ns: int, deadline_ns: int) -> None:
+        while self._imu_ns < t_ns and (left_ns := deadline_ns - self._clock()) > 0:
+            self._sample_came.wait(left_ns * 1e-9)
+            self._feed()
+
     def _feed(self) -> None:
+        self._sample_came.clear()
         for _ in range(len(self._samples)):
             sample = self._samples.popleft()
             if isinstance(sample, ImuSample):

@@ -19,7 +19,7 @@ from formation.px4.component import Component
 from formation.px4.ground_station import TURN_S, GroundStation
 from formation.settings import FormationSettings
 from onboard.agent import Agent
-from onboard.flight.environment import flight_clock, tune_interpreter
+from onboard.flight.environment import flight_clock, real_time, tune_interpreter
 from onboard.flight.estimator_threads import EstimatorThreads
 from onboard.flight.logbook import Logbook
 from onboard.flight.pilot import Pilot
@@ -30,7 +30,7 @@ from onboard.link.transport import ZenohLink
 from onboard.records.recorder import Recorder
 from onboard.setup.preflight import SensorWatch, Verdict, preflight
 from onboard.setup.watch import wait_until
-from onboard.slam.settings import PRESETS
+from onboard.slam.settings import PRESETS, SlamSettings
 from onboard.vehicle import Vehicle
 
 _PILOT_S, _WATCHDOG_S, _MODE_S, _HEALTH_S = 0.025, 0.05, 0.2, 2.0
@@ -100,6 +100,29 @@ class LiveFlight:
 
     def _open(self, resources: ExitStack) -> None:
         vehicle, clock, settings = self._vehicle, self._clock, PRESETS[self._vehicle.estimator]
+        with real_time():
+            self._connect(resources)
+        self._recorder = resources.enter_context(self._open_log(settings))
+        self._logbook = Logbook(self._recorder)
+        agent = Agent(vehicle.index, vehicle.peer_indices, self._rig, settings, self._endpoint)
+        self._estimator = EstimatorThreads(agent, self._recorder, clock, self._rig.time_offset_s)
+        tune_interpreter()
+
+        self._sensors = vehicle.open_sensors(clock, self._on_frame, self._on_imu, self._on_range)
+        with real_time():
+            resources.enter_context(self._sensors)
+            if imu := self._sensors.autopilot_imu:
+                self._px4.stream_imu(imu.rate_hz, imu.feed)
+            self._start_loop(resources, "tracking", self._estimator.track_once, 0.0)
+            self._start_loop(resources, "pilot", self._fly_once, _PILOT_S)
+            self._start_loop(resources, "mode", self._px4.request_mode, _MODE_S)
+            self._start_loop(resources, "watchdog", self._watch_once, _WATCHDOG_S)
+        self._start_loop(resources, "mapping", self._estimator.work_once, 0.0)
+        self._start_loop(resources, "ground station", self._report_once, TURN_S)
+        self._start_loop(resources, "health", self._inspect_once, _HEALTH_S)
+
+    def _connect(self, resources: ExitStack) -> None:
+        vehicle, clock = self._vehicle, self._clock
         # Of each pair the lower number connects, so that there is one connection to lose and make again.
         later_peers = [peer.endpoint for peer in vehicle.peers if peer.index > vehicle.index]
         resources.enter_context(ZenohLink(self._endpoint, [vehicle.link.listen], later_peers, clock))
@@ -112,47 +135,27 @@ class LiveFlight:
             component = resources.enter_context(closing(Component(url, component.system_id)))
         self._ground_station = GroundStation(component, vehicle.flight.formation)
 
+    def _open_log(self, settings: SlamSettings) -> Recorder:
+        vehicle = self._vehicle
         on_bench, logging = isinstance(vehicle.camera, BenchCamera), vehicle.logging
         self.folder = logging.folder if on_bench else logging.folder / f"{datetime.now(UTC):%Y-%m-%d-%H%M%S}"
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._recorder = recorder = resources.enter_context(
-            Recorder(
-                self.folder,
-                vehicle.index,
-                vehicle.peer_indices,
-                self._rig,
-                settings,
-                source="hil" if on_bench else "fly",
-                images=logging.images,
-                image_limit_mb=logging.image_limit_mb,
-                background=True,
-            )
+        return Recorder(
+            self.folder,
+            vehicle.index,
+            vehicle.peer_indices,
+            self._rig,
+            settings,
+            source="hil" if on_bench else "fly",
+            images=logging.images,
+            image_limit_mb=logging.image_limit_mb,
+            background=True,
         )
-        self._logbook = Logbook(recorder)
-        agent = Agent(vehicle.index, vehicle.peer_indices, self._rig, settings, self._endpoint)
-        self._estimator = EstimatorThreads(agent, recorder, clock, self._rig.time_offset_s)
-        tune_interpreter()
 
-        self._sensors = vehicle.open_sensors(clock, self._on_frame, self._on_imu, self._on_range)
-        resources.enter_context(self._sensors)
-        if imu := self._sensors.autopilot_imu:
-            self._px4.stream_imu(imu.rate_hz, imu.feed)
-
-        loops = {
-            "tracking": (self._estimator.track_once, 0.0),
-            "mapping": (self._estimator.work_once, 0.0),
-            "pilot": (self._fly_once, _PILOT_S),
-            "mode": (self._px4.request_mode, _MODE_S),
-            "watchdog": (self._watch_once, _WATCHDOG_S),
-            "ground station": (self._report_once, TURN_S),
-            "health": (self._inspect_once, _HEALTH_S),
-        }
-        for name, (turn, period_s) in loops.items():
-            thread = threading.Thread(
-                target=self._repeat, args=(name, turn, period_s), name=name, daemon=True
-            )
-            thread.start()
-            resources.callback(thread.join, 2.0)
+    def _start_loop(self, resources: ExitStack, name: str, turn: Callable[[], None], period_s: float) -> None:
+        thread = threading.Thread(target=self._repeat, args=(name, turn, period_s), name=name, daemon=True)
+        thread.start()
+        resources.callback(thread.join, 2.0)
         resources.callback(self._stopping.set)
 
     def _check(self) -> None:

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from formation.autopilot import Telemetry
 from formation.px4 import NoAutopilot, Px4
 from onboard.agent import warm_up
+from onboard.flight.environment import real_time
 from onboard.link.endpoint import Endpoint
 from onboard.link.transport import ZenohLink
 from onboard.setup.findings import Finding, Verdict, judge
@@ -30,6 +31,13 @@ def check_kernels(vehicle: Vehicle, progress: Callable[[float], None]) -> Findin
     took_s = time.monotonic() - start
     fix = "That is usual once, after installing. If it repeats, set NUMBA_CACHE_DIR to a writable folder."
     return judge("kernels", f"ready in {took_s:.0f} s", fix, warn=took_s > _CACHED_LOAD_S)
+
+
+def check_priority() -> Finding:
+    with real_time() as allowed:
+        detail = f"real-time threads are {'allowed' if allowed else 'not allowed'}"
+    fix = "Mapping can then delay a pose by 10 ms or more: see docs/raspberry-pi.md."
+    return judge("priority", detail, fix, warn=not allowed)
 
 
 def check_on_ground(vehicle: Vehicle, wait_s: float, will_rotate: Callable[[], bool]) -> Iterator[Finding]:
