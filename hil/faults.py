@@ -38,6 +38,7 @@ class Kind(Enum):
     KILL = "kill"  # the flight process dies, and starts afresh when the fault ends
     ESTIMATOR_HANG = "estimator_hang"  # the estimator stops being stepped, and the pilot runs on
     STARVED = "starved"  # s between the turns that the flight software gets on its processor
+    DISK_FULL = "disk_full"  # the log ends, for good
 
 
 # The default size, the least and the most.

@@ -15,6 +15,7 @@ import numpy as np
 from drivers.samples import ImuSample, RangeSample
 from formation.legs import Task, check_task, load
 from formation.px4 import messages
+from hil import disk
 from hil.autopilot.core import Autopilot
 from hil.autopilot.parameters import embedded_parameters, flight_parameters
 from hil.autopilot.session import Session
@@ -57,12 +58,14 @@ class Aircraft:
         tasks: Sequence[Task],
         world: World,
         recorder: Recorder,
+        folder: Path,
     ) -> None:
         self.index, self._scenario, self._settings, self._tasks = index, scenario, settings, tasks
         self._world, self._payload, self.recorder = world, world.aircraft[index], recorder
         self.autopilot = Autopilot(embedded_parameters(flight_parameters(scenario)))
         self._session = Session(self.autopilot, to_companion=True)
         self.connected = True  # by the cable to the autopilot
+        self._folder, self.disk_filled = folder, False
         self._boots = 0
         self._starved_until_ns = 0
         self.running = True
@@ -86,6 +89,9 @@ class Aircraft:
         motors = self.autopilot.step(readings.autopilot)
         telemetry, self.connected = self._session.poll(), readings.autopilot.companion_connected
         self.orders = None
+        if not self.disk_filled and faults.active(Kind.DISK_FULL, self.index):
+            self.disk_filled = True
+            disk.fill_for_log(self._folder, self.index)
         was_running, self.running = self.running, not faults.active(Kind.KILL, self.index)
         if not self.running:
             return motors
@@ -231,7 +237,7 @@ def fly(
                 if world.accident or all(each.finished for each in team):
                     break
     for aircraft in team:
-        if aircraft.recorder.failure:
+        if aircraft.recorder.failure and not aircraft.disk_filled:
             raise OSError(aircraft.recorder.failure)
     progress("Writing the report" if report else "Summing up", None)
     failure = world.accident or _failure(team, scenario)
@@ -249,7 +255,8 @@ def boarded(
         for index, payload in enumerate(world.aircraft):
             peers = [peer for peer in range(scenario.aircraft) if peer != index]
             recorder = Recorder(out, index, peers, payload.rig, settings, "sim", scenario.name, images)
-            team.append(Aircraft(index, scenario, settings, tasks, world, stack.enter_context(recorder)))
+            stack.enter_context(recorder)
+            team.append(Aircraft(index, scenario, settings, tasks, world, recorder, out))
         yield team
 
 

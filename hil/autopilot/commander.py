@@ -7,6 +7,7 @@ from hil.autopilot.control import Target
 from hil.autopilot.navigation import Navigation
 from hil.autopilot.parameters import Parameters
 from hil.sensors.avionics import FlightSensors
+from hil.sensors.person import Stick
 
 _LONG_AGO_NS = -(10**15)
 
@@ -73,7 +74,7 @@ class Commander:
         self.armed = self.failsafe = False
         self.mode = self._chosen = self._after_disarming = FlightMode.HOLD
         self.target = Target()
-        self.stick: float | None = None
+        self.stick: Stick | None = None
         self._now_ns = self.armed_ns = 0
         self._target_ns = self._stick_ns = _LONG_AGO_NS
         self._armed_with_sticks = self._battery_critical = False
@@ -121,13 +122,13 @@ class Commander:
             self.mode = self._fall_back(self._alarm() or self._chosen)
             self.failsafe = self.mode is not self._chosen
 
-    def _watch_stick(self, stick: float | None) -> None:
+    def _watch_stick(self, stick: Stick | None) -> None:
         parameters = self._parameters
         if stick is None:
             if self._age_s(self._stick_ns) > parameters["COM_RC_LOSS_T"]:
                 self.stick = None
             return
-        jerked = self.stick is not None and 100 * abs(stick - self.stick) > parameters["COM_RC_STICK_OV"]
+        jerked = self.stick is not None and 100 * math.dist(stick, self.stick) > parameters["COM_RC_STICK_OV"]
         self.stick, self._stick_ns = stick, self._now_ns
         bit = 2 if self.mode is FlightMode.OFFBOARD else 0 if self.mode in _MANUAL else 1
         if jerked and self.armed and int(parameters["COM_RC_OVERRIDE"]) & bit:

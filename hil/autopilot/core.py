@@ -11,6 +11,7 @@ from hil.autopilot.navigation import Navigation
 from hil.autopilot.parameters import DEFAULTS, Parameters
 from hil.motion import STEP_S
 from hil.sensors.avionics import FlightSensors
+from hil.sensors.person import CENTRED, Stick
 from onboard.slam.arrays import Array
 
 _NAN = math.nan
@@ -122,16 +123,17 @@ class Autopilot:
         """Where it can stop, rather than where it is."""
         self._held = self._inertial.position + 0.7 * self._inertial.velocity
 
-    def _by_stick(self, stick: float) -> Target:
-        ahead = stick * np.array([math.cos(self._held_yaw), math.sin(self._held_yaw), 0.0])
+    def _by_stick(self, stick: Stick) -> Target:
+        (forward, right), cos, sin = stick, math.cos(self._held_yaw), math.sin(self._held_yaw)
+        ahead = np.array([forward * cos - right * sin, forward * sin + right * cos, 0.0])
         height = np.array([_NAN, _NAN, self._held[2]])
         if self.commander.mode is FlightMode.ALTITUDE:
             return Target(height, acceleration=5 * ahead, yaw=self._held_yaw)
-        if not stick:
+        if stick == CENTRED:
             return Target(self._held, yaw=self._held_yaw)
         self._hold_here()
         self._held[2] = height[2]
-        return Target(height, _STICK_M_S * abs(stick) * ahead, yaw=self._held_yaw)
+        return Target(height, _STICK_M_S * math.hypot(*stick) * ahead, yaw=self._held_yaw)
 
     def _take_off(self) -> Target:
         top = self._held - (0, 0, self.parameters["MIS_TAKEOFF_ALT"])

@@ -48,7 +48,8 @@ class HilMessages:
         """MANUAL_CONTROL, when it is due."""
         if sensors.stick is None or sensors.t_ns % _STICK_PERIOD_NS:
             return b""
-        sticks = {"target": self._system_id, "x": round(1000 * sensors.stick), "z": 500}
+        forward, right = (round(1000 * axis) for axis in sensors.stick)
+        sticks = {"target": self._system_id, "x": forward, "y": right, "z": 500}
         return self.codec.encode("MANUAL_CONTROL", sticks)
 
 

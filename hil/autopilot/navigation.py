@@ -23,8 +23,7 @@ _NO_COMPASS = 5  # EKF2_MAG_TYPE
 _HEIGHT_FROM_GPS = 1  # EKF2_HGT_REF
 _GPS_SETTLING_NS = 2_000_000_000
 _GPS_SILENCE_NS = 7_000_000_000
-_DEAD_RECKONING_NS = 5_000_000_000
-_LAST_AIDING_NS = 4_000_000_000  # once no source is active
+_AIDING_LAG_NS = 1_000_000_000  # PX4 dates the last aiding this far back
 _PROBATION_NS = 1_000_000_000
 _GPS_GATE = 5.0
 _BARO_VARIANCE = 3.5**2
@@ -89,7 +88,8 @@ class Navigation:
 
         if self.aided:
             fused_ns = max(self._gps_fused_ns, self.vision.aided_ns or 0)
-            self._trusted_until_ns = min(fused_ns + _DEAD_RECKONING_NS, t_ns + _LAST_AIDING_NS)
+            dead_reckoning_ns = 1000 * int(self._parameters["EKF2_NOAID_TOUT"])
+            self._trusted_until_ns = min(fused_ns, t_ns - _AIDING_LAG_NS) + dead_reckoning_ns
         if t_ns > self._trusted_until_ns:
             self._untrusted_ns = t_ns
         self.position_valid = t_ns - self._untrusted_ns > _PROBATION_NS

@@ -36,6 +36,7 @@ DEFAULTS: Mapping[str, float] = {
     "EKF2_GPS_CTRL": 7,
     "EKF2_HGT_REF": 1,
     "EKF2_MAG_TYPE": 0,
+    "EKF2_NOAID_TOUT": 5_000_000,
     "MAV_FWDEXTSP": 1,
     "MIS_TAKEOFF_ALT": 2.5,
     "MPC_LAND_SPEED": 0.7,

@@ -224,6 +224,8 @@ class _Bench:
         for index, process in self._processes.items():
             process.set_killed(bool(faults.active(Kind.KILL, index)))
             process.set_frozen(bool(faults.active(Kind.HANG, index)))
+            if faults.active(Kind.DISK_FULL, index):
+                process.fill_disk()
             if faults.active(Kind.TAKEOVER, index):
                 self._taken_over.add(index)
         failures = [

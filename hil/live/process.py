@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
+from hil import disk
+
 # Runs as the leader of the flight process's group. When the bench's end of the pipe closes, however
 # the bench ended, the watcher kills the group: a frozen process and a script's own children too.
 _LIFELINE = (
@@ -46,6 +48,10 @@ class FlightProcess:
         if frozen != self._frozen:
             self._frozen = frozen
             self._signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def fill_disk(self) -> None:
+        if self._process.poll() is None:
+            disk.fill_for_process(self._process.pid)
 
     def close(self) -> None:
         """Give it a moment to close its log. The first signal only asks it to land."""

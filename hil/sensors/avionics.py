@@ -8,6 +8,7 @@ import numpy as np
 from formation.autopilot import GlobalPosition
 from hil.faults import Faults, Kind
 from hil.motion import STEP_NS, STEP_S, Pose, Track
+from hil.sensors.person import CENTRED, Person, Stick
 from hil.settings import GpsSettings, StartSettings
 from onboard.slam.arrays import Array, Vec3
 
@@ -45,7 +46,7 @@ class FlightSensors:
     pressure_pa: float | None
     gps: GpsReport | None
     battery_pct: float
-    stick: float | None  # the pitch stick, forward positive; None without a transmitter
+    stick: Stick | None  # None without a transmitter
     companion_connected: bool
 
 
@@ -85,7 +86,7 @@ class Avionics:
         rng: np.random.Generator,
     ) -> None:
         self._index, self._start, self._track, self._rng = index, start, track, rng
-        self._has_sticks = has_sticks
+        self._person = Person() if has_sticks else None
         shape = np.array([1.0, 1.0, 1.5])
         self._gps_offset = gps.error_m * shape * rng.normal(size=3)
         self._wander_sigma = gps.wander_m * shape
@@ -112,9 +113,14 @@ class Avionics:
                 gps = GpsReport(None, np.zeros(3)) if faults.active(Kind.GPS_LOSS, index) else self._fix(pose)
         self._battery_pct = max(self._battery_pct - rotors_turn * 100 * STEP_S / _ENDURANCE_S, 0.0)
         battery_pct = faults.amount(Kind.LOW_BATTERY, index, self._battery_pct)
-        stick = faults.amount(Kind.TAKEOVER, index) if self._has_sticks else None
+        stick = self._stick(t_ns, faults, self._person) if self._person else None
         connected = not faults.active(Kind.AUTOPILOT_LINK, index)
         return FlightSensors(t_ns, imu[:3], imu[3:], field, pressure_pa, gps, battery_pct, stick, connected)
+
+    def _stick(self, t_ns: int, faults: Faults, person: Person) -> Stick:
+        if takeover := faults.active(Kind.TAKEOVER, self._index):
+            return person.push(takeover.amount)
+        return person.steady(self._track.pose(t_ns, FRD_FROM_FLU, _CENTRE)) if person.in_charge else CENTRED
 
     def _fix(self, pose: Pose) -> GpsReport:
         share = 2 * _GPS_PERIOD_NS * 1e-9 / _WANDER_S

@@ -15,7 +15,7 @@ _RETURN_NS = 3_000_000_000  # for PX4 to come back to Offboard, once it has no r
 _PRIMING_S = 1.0  # PX4 wants setpoints before it accepts Offboard
 _ARMING_S = 10.0
 _REPEAT_NS = 500_000_000
-_NAVIGATION_TEST_S, _LETTING_GO_S, _SLOW_M_S = 35.0, 7.5, 1.2
+_NAVIGATION_TEST_S, _LETTING_GO_S, _SLOW_M_S = 35.0, 7.5, 0.7
 
 
 class Authority:

@@ -31,6 +31,10 @@ class _Neighbour:
     separation: Separation | None = None
     threatens: bool = False
 
+    @property
+    def near(self) -> bool:
+        return self.separation is None or self.separation.range_m < _STAGGER_WITHIN_M
+
 
 class Neighbours:
     """Covers every peer, whether or not it still flies with us."""
@@ -87,15 +91,20 @@ class Neighbours:
         """
         speed_m_s, in_the_way = 0.0, False
         for index, known in self._known.items():
-            near = known.separation is None or known.separation.range_m < _STAGGER_WITHIN_M
             drifts = self._unaided or (known.report is not None and known.report.unaided)
-            if near and drifts and abs(self._above_m(known)) < _STAGGER_M:
+            if known.near and drifts and abs(self._above_m(known)) < _STAGGER_M:
                 speed_m_s += self._parting_speed(index)
             may_pass = known.report is None or known.report.fit
-            in_the_way |= near and may_pass and -_STAGGER_M / 2 < self._above_m(known) < _PASS_UNDER_M
+            in_the_way |= known.near and may_pass and -_STAGGER_M / 2 < self._above_m(known) < _PASS_UNDER_M
         if left_behind and in_the_way and not speed_m_s:
             speed_m_s = sinking_speed(self._navigation.height_m)
         return np.array([0.0, 0.0, speed_m_s])
+
+    def one_is_just_below(self) -> bool:
+        """Near, and at a level that we would sink into."""
+        return any(
+            known.near and -_STAGGER_M - 1 < self._above_m(known) < 0 for known in self._known.values()
+        )
 
     def _above_m(self, known: _Neighbour) -> float:
         return 0.0 if known.level_m is None else known.level_m - float(self._navigation.position[2])

@@ -15,6 +15,7 @@ from formation.motion import Carrot
 from formation.settings import FlightSettings, FormationSettings
 from formation.steps import Land, TakeOff
 from onboard.flight.authority import Authority
+from onboard.flight.blindness import Blindness
 from onboard.flight.director import Director, place_of
 from onboard.flight.envelope import confined, envelope_faults
 from onboard.flight.joining import Joining
@@ -57,7 +58,7 @@ class Pilot:
         self._neighbours = Neighbours(self._team, self.navigation)
         self._vision = Vision(self.navigation, settings.vision_height_m)
         self._joining = Joining(self._team, self.navigation)
-        self._authority = Authority()
+        self._authority, self._blindness = Authority(), Blindness()
         self._safety = Safety(settings.safety.hold_timeout_s)
         self._carrot = Carrot(settings.limits)
         self._tasks: list[Task] = []
@@ -177,6 +178,7 @@ class Pilot:
         elif vision.status.state is State.COASTING and aloft:  # stop while the IMU is still good for it
             faults[Fault.COASTING] = vision.status.cause
         faults |= team.review(now_ns, dt, epoch if aloft else None, airborne=telemetry.armed)
+        faults |= self._blindness.review(dt, navigation, telemetry)
         lag_m = self._lag_m() if self._authority.in_control else 0.0
         return faults | envelope_faults(navigation, telemetry, lag_m, self._settings)
 
@@ -295,7 +297,10 @@ class Pilot:
             self._carrot.brake(dt)
             return
         left_behind = self._team.leaves_us_behind(now_ns, self._safety.unfit_s, self._director.plan)
-        self._carrot.cruise(confined(self._neighbours.stagger(left_behind), navigation, self._settings), dt)
+        velocity = self._neighbours.stagger(left_behind)
+        if self._blindness.must_sink and velocity[2] <= 0 and not self._neighbours.one_is_just_below():
+            velocity[2] = -self._settings.limits.descent_m_s
+        self._carrot.cruise(confined(velocity, navigation, self._settings), dt)
 
     def _join(self, now_ns: int, dt: float, telemetry: Telemetry) -> None:
         joining, plan = self._joining, self._director.plan
@@ -347,9 +352,8 @@ class Pilot:
         if self._authority.guessing:  # we cannot hand over to Land, so this speed may last to the ground
             speed_m_s = _TOUCHDOWN_M_S
         carrot.cruise(np.array([0.0, 0.0, -speed_m_s if sinking else 0.0]), dt)
-        blind = navigation.estimate is None and telemetry.global_position is None
         low = navigation.height_m < TOUCHDOWN_M or not sinking or not telemetry.in_air
-        if (low or blind) and math.hypot(*carrot.velocity[:2]) < 0.5:
+        if (low or self._blindness.nearly_adrift) and math.hypot(*carrot.velocity[:2]) < 0.5:
             orders.command = self._authority.land(now_ns, telemetry)
 
     def _landing_as_planned(self) -> bool:

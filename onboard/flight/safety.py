@@ -23,6 +23,7 @@ class Fault(Enum):
     BATTERY = auto()
     FENCE = auto()
     OFF_COURSE = auto()
+    BLIND = auto()
     PEER_LANDING = auto()
     TOO_CLOSE = auto()
     AUTOPILOT = auto()
@@ -48,6 +49,7 @@ RULES = {
     Fault.BATTERY: Rule(Action.LAND, confirm_s=2.0),
     Fault.FENCE: Rule(Action.LAND, confirm_s=0.1),
     Fault.OFF_COURSE: Rule(Action.LAND, confirm_s=3.0),
+    Fault.BLIND: Rule(Action.LAND),
     Fault.PEER_LANDING: Rule(Action.LAND),
     Fault.TOO_CLOSE: Rule(Action.HOLD),  # and evade, even while landing
     Fault.AUTOPILOT: Rule(Action.HOLD),

@@ -17,9 +17,12 @@ class Parameter(Struct, frozen=True):
     value: int | float
     why: str
     accepts: tuple[float, float] | None = None
+    one_of: tuple[int, ...] = ()
     verdict: Literal["warn", "fail"] = "fail"
 
     def allows(self, actual: float) -> bool:
+        if self.one_of:
+            return actual in self.one_of
         low, high = self.accepts or (self.value, self.value)
         return math.isfinite(actual) and low - 1e-4 <= actual <= high + 1e-4  # PX4 keeps 32-bit floats
 

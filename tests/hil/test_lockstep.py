@@ -68,6 +68,15 @@ def test_a_hung_pilot_leaves_its_aircraft_to_the_autopilot(tmp_path):
     assert modes and all(each == [False, True] for each in modes)
 
 
+def test_a_full_disk_ends_that_log_and_not_the_flight(tmp_path):
+    outcome = fly(
+        replace(cases.BASE, faults=(Fault(Kind.DISK_FULL, 9, aircraft=(1,)),), time_limit_s=15), tmp_path
+    )
+    assert [state.phase.value for state in outcome.states] == ["in formation"] * 2
+    whole, cut = ((tmp_path / f"uav{index}.tum").read_text().count("\n") for index in (0, 1))
+    assert 5 < cut < whole - 20
+
+
 def test_bad_input_exits_with_2_and_keeps_the_earlier_run(tmp_path):
     (tmp_path / "uav0.tum").write_text("earlier")
     (tmp_path / "far.yaml").write_text(

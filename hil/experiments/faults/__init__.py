@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -26,23 +26,28 @@ def run(job: Job) -> Result:
     singles, mixtures = cases.single_faults(), [cases.mixture(seed) for seed in range(MIXTURES)]
     if job.quick:
         singles, mixtures = singles[-1:], mixtures[:1]
-    unguarded = cases.unguarded()
-    *records, control = _fly_all([*singles, *mixtures, unguarded], job)
+    controls = cases.controls()
+    records = _fly_all([*singles, *mixtures, *controls.values()], job)
+    records, controlled = (
+        records[: -len(controls)],
+        dict(zip(controls, records[-len(controls) :], strict=True)),
+    )
     rows: list[list[Cell]] = [[each.name, *_cells(one)] for each, one in zip(singles, records, strict=False)]
     mixed: list[list[Cell]] = [
         [each.seed, each.wind.speed_m_s, ", ".join(map(_described, each.faults)), *_cells(one)]
         for each, one in zip(mixtures, records[len(singles) :], strict=True)
     ]
+    must_fail: list[list[Cell]] = [[controls[rule].name, *_cells(one)] for rule, one in controlled.items()]
     tables = [
         Table("mixtures", ["Seed", "Wind (m/s)", "Faults", *_HEADER], mixed),
         Table("single-faults", ["Fault", *_HEADER], rows),
-        Table("control", ["Must fail", *_HEADER], [[unguarded.name, *_cells(control)]]),
+        Table("control", ["Must fail", *_HEADER], must_fail),
         Table("violations", ["Rule", "Flights", "Of those, adrift"], _tally(records)),
     ]
-    return Result(tables, failure=failure(records, control))
+    return Result(tables, failure=failure(records, controlled))
 
 
-def failure(records: Sequence[Record], control: Record) -> str:
+def failure(records: Sequence[Record], controls: Mapping[Rule, Record]) -> str:
     """Every violation counts, those of aircraft adrift too."""
     if broken := [each for each in records if each.violations]:
         adrift = sum(all(each.violations.values()) for each in broken)
@@ -50,7 +55,8 @@ def failure(records: Sequence[Record], control: Record) -> str:
             f"{len(broken)} of {len(records)} flights broke a rule, {adrift} of them only while adrift:"
             " PX4 had no position. Their scenarios and logs have been kept"
         )
-    return "" if Rule.SEPARATION in control.violations else "the flight without the guard kept its distance"
+    unbroken = [rule for rule, record in controls.items() if rule not in record.violations]
+    return f"a flight with a defence switched off was not judged '{unbroken[0].value}'" if unbroken else ""
 
 
 def _fly_all(scenarios: Sequence[Scenario], job: Job) -> list[Record]:

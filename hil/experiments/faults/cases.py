@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from formation.settings import FlightSettings, FormationSettings, Limits, SafetySettings
 from formation.steps import GoTo, Hold, Land, TakeOff
+from hil.experiments.faults.referee import Rule
 from hil.faults import Fault, Kind
 from hil.scenario import Scenario
 from hil.settings import (
@@ -109,10 +110,12 @@ def single_faults() -> list[Scenario]:
         _case("wild ranges", _all(Kind.UWB_WILD)),
         _case("ranges 3 m long", _all(Kind.UWB_BIAS, size=3)),
         _case("pilot hangs for 3 s", _on(0, Kind.HANG, 3)),
+        _hung_with_a_patient_px4(),
         _case("estimator hangs for 2 s", _on(1, Kind.ESTIMATOR_HANG, 2)),
         _case("process restarted after 2 s", _on(0, Kind.KILL, 2)),
         _case("process killed", _on(1, Kind.KILL)),
         _case("starved processor", _on(0, Kind.STARVED)),
+        _case("disk full", _all(Kind.DISK_FULL)),
         _case("autopilot cable out for 3 s", _on(1, Kind.AUTOPILOT_LINK, 3)),
         _case("takeover", _on(0, Kind.TAKEOVER, 2)),
         _case("low battery", _on(1, Kind.LOW_BATTERY)),
@@ -149,12 +152,20 @@ def _blown_at_its_neighbour() -> Scenario:
     )
 
 
-def unguarded() -> Scenario:
-    """This must break the rule of separation, or the campaign proves nothing."""
-    guarded = _blown_at_its_neighbour()
-    return replace(
-        guarded, name=f"{guarded.name}, guard off", flight=_safety(guarded, separation_guard=False)
-    )
+def _hung_with_a_patient_px4() -> Scenario:
+    """PX4's own Offboard time-out is left at its default, so that only the watchdog can act in time."""
+    return _case("pilot hangs, PX4 waits 1 s", _on(0, Kind.HANG, 3), px4={**BASE.px4, "COM_OF_LOSS_T": 1.0})
+
+
+def controls() -> dict[Rule, Scenario]:
+    """Each has one defence switched off and must break its rule, or the campaign proves nothing."""
+    blown, hung = _blown_at_its_neighbour(), _hung_with_a_patient_px4()
+    return {
+        Rule.SEPARATION: replace(
+            blown, name=f"{blown.name}, guard off", flight=_safety(blown, separation_guard=False)
+        ),
+        Rule.RUN_ON: replace(hung, name=f"{hung.name}, watchdog off", flight=_safety(hung, watchdog=False)),
+    }
 
 
 def mixture(seed: int) -> Scenario:

@@ -1,4 +1,4 @@
-"""Judges one flight on the truth, by the four rules of docs/safety.md#the-campaign."""
+"""Judges one flight on the truth, by the rules of docs/safety.md#the-campaign."""
 
 import itertools
 import math
@@ -11,6 +11,7 @@ import numpy as np
 
 from formation.autopilot import Odometry
 from formation.geometry import LevelTransform, length, yaw_of
+from hil.autopilot.commander import FlightMode
 from hil.lockstep import REVIEW_PERIOD_NS, Aircraft, Watch, boarded, steps
 from hil.scenario import Scenario
 from hil.sensors.payload import TRUTH_PERIOD_NS
@@ -23,12 +24,14 @@ from onboard.slam.settings import PRESETS
 CLOSEST_M, LARGEST_STEP_M = 2.0, 0.2
 _FUSION_GAP_NS = 400_000_000  # after which PX4 has let go of the odometry
 _HOLDING_M_S = 1.0
+_LONGEST_RUN_ON_NS = 500_000_000
 
 
 class Rule(Enum):
     SEPARATION = "closer than 2 m"
     FENCE = "outside the fence"
     ODOMETRY = "odometry step"
+    RUN_ON = "flew on after a hang"
     ENDING = "bad ending"
 
 
@@ -68,6 +71,7 @@ class Referee:
         self._crashed: set[int] = set()
         self._outside: set[int] = set()
         self._blind_ns: dict[int, int] = {}
+        self._alive_ns: dict[int, int] = {}  # when each one's software was last running
         self._notices: list[str] = []
 
     @property
@@ -77,6 +81,7 @@ class Referee:
     def watch(self) -> None:
         """Call after each step of the world."""
         for aircraft in self._team:
+            self._check_stop(aircraft)
             if orders := aircraft.orders:
                 self._notices += [notice.text for notice in orders.notices]
                 if orders.odometry and aircraft.connected and aircraft.index not in self._crashed:
@@ -98,6 +103,16 @@ class Referee:
 
     def _break(self, rule: Rule, adrift: bool) -> None:
         self._record.violations[rule] = adrift and self._record.violations.get(rule, True)
+
+    def _check_stop(self, aircraft: Aircraft) -> None:
+        """Half a second into a hang, PX4 must be braking or in its failsafe."""
+        commander, now_ns = aircraft.autopilot.commander, self._world.t_ns
+        if not aircraft.stopped:
+            self._alive_ns[aircraft.index] = now_ns
+        elif now_ns - self._alive_ns.get(aircraft.index, now_ns) > _LONGEST_RUN_ON_NS:
+            obeying = commander.armed and commander.mode is FlightMode.OFFBOARD
+            if obeying and commander.target.velocity.any():
+                self._break(Rule.RUN_ON, adrift=False)
 
     def _check_places(self) -> None:
         record, bodies, now_ns = self._record, self._world.bodies, self._world.t_ns

@@ -62,10 +62,12 @@ def test_a_jump_in_vision_moves_the_aircraft(hovering, announced, earliest_s, la
     assert probe.truth == approx([-2, 0, -2], abs=0.2)
 
 
-def test_losing_vision_ends_in_a_blind_landing(hovering):
-    probe = hovering()
+@pytest.mark.parametrize("timeout_s", [5, 10])
+def test_losing_vision_ends_in_a_blind_landing(hovering, timeout_s):
+    probe = hovering(EKF2_NOAID_TOUT=timeout_s * 10**6)
     probe.vision = None
-    assert probe.until(lambda: probe.mode != "OFFBOARD", 7) == approx(4.55, abs=0.3)
+    assert probe.until(lambda: probe.mode != "OFFBOARD", 12) == approx(timeout_s - 0.45, abs=0.3)
+    assert np.linalg.norm(probe.truth[:2]) < 1.5
     assert probe.mode == "ALTITUDE"
     probe.until(lambda: not probe.armed, 15)
     assert probe.body.hardest_impact_m_s < 1.5

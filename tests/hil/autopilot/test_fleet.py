@@ -107,11 +107,11 @@ def test_a_board_in_hitl_gets_sensors_and_gives_motors(cable):
     (board, hitl), codec = cable, Codec(7, 1)
     motors = codec.encode("HIL_ACTUATOR_CONTROLS", {"controls": [0.25, 0.5, 0.75, 1] + [0] * 12})
     os.write(board, b"noise" + codec.encode("HEARTBEAT", {"base_mode": 33}) + motors)
-    assert hitl.step(at(5, stick=0.5)).tolist() == [0.25, 0.5, 0.75, 1]
+    assert hitl.step(at(5, stick=(0.5, -0.25))).tolist() == [0.25, 0.5, 0.75, 1]
     hitl.write(Port.COMPANION, Codec(7, 191).encode("STATUSTEXT", {"text": "hello"}))
     sensors, sticks, text = codec.decode(os.read(board, 999))
     assert (sensors.zacc, sensors.abs_pressure) == pytest.approx((-9.81, 950))
-    assert (sticks.target, sticks.x, text.text) == (7, 500, "hello")
+    assert (sticks.target, sticks.x, sticks.y, text.text) == (7, 500, -250, "hello")
     assert [each.get_type() for each in codec.decode(b"".join(hitl.read(Port.GROUND)))] == [
         "HEARTBEAT",
         "STATUSTEXT",

@@ -12,9 +12,9 @@ from hil.faults import Kind
 from onboard.flight.navigation import Navigation
 
 
-def test_every_kind_of_fault_is_in_the_mixtures_and_a_seed_repeats():
+def test_every_fault_that_can_touch_the_flight_is_in_the_mixtures_and_a_seed_repeats():
     mixtures = [cases.mixture(seed) for seed in range(MIXTURES)]
-    assert {fault.kind for each in mixtures for fault in each.faults} == set(Kind)
+    assert {fault.kind for each in mixtures for fault in each.faults} == set(Kind) - {Kind.DISK_FULL}
     assert cases.mixture(7) == mixtures[7] != mixtures[8]
 
 
@@ -22,8 +22,9 @@ def test_the_guard_keeps_a_blind_aircraft_from_its_neighbour(tmp_path):
     assert judge(cases.single_faults()[-1], tmp_path).violations == {}
 
 
-def test_without_the_guard_it_is_blown_into_it(tmp_path):
-    assert Rule.SEPARATION in judge(replace(cases.unguarded(), time_limit_s=28), tmp_path).violations
+@pytest.mark.parametrize(("rule", "time_limit_s"), [(Rule.SEPARATION, 28), (Rule.RUN_ON, 24)])
+def test_with_a_defence_off_its_rule_is_broken(tmp_path, rule, time_limit_s):
+    assert rule in judge(replace(cases.controls()[rule], time_limit_s=time_limit_s), tmp_path).violations
 
 
 def test_the_referee_sees_a_step_a_fence_and_a_flight_that_does_not_end(tmp_path, monkeypatch):
@@ -44,9 +45,9 @@ def test_the_referee_sees_a_step_a_fence_and_a_flight_that_does_not_end(tmp_path
 
 
 def test_any_violation_fails_the_campaign_and_so_does_a_control_that_passes():
-    sound, close = Record(), Record(violations={Rule.SEPARATION: False})
-    assert failure([sound], control=close) == ""
+    sound, close = Record(), {Rule.SEPARATION: Record(violations={Rule.SEPARATION: False})}
+    assert failure([sound], close) == ""
     assert "1 of 2 flights broke a rule, 1 of them" in failure(
         [sound, Record(violations={Rule.FENCE: True})], close
     )
-    assert failure([sound], control=sound)
+    assert "flew on after a hang" in failure([sound], close | {Rule.RUN_ON: sound})

@@ -132,6 +132,18 @@ def test_losing_gps_stops_the_formation_only_while_px4_still_tests_its_navigatio
     assert sky.phases() == [Phase.FORMATION] * 2
 
 
+def test_an_aircraft_that_is_speeding_up_is_held_before_px4_doubts_its_navigation():
+    sky = Sky(
+        [TakeOff(12), GoTo(60, 0), Land()], settings=FlightSettings(formation=FormationSettings(sweep_m=0))
+    )
+    sky.run(40, until=lambda: sky.phases() == [Phase.FORMATION] * 2)
+    sky.aircraft[0].gps, speeds = False, []
+    for _ in range(round(7 / DT)):
+        sky.tick()
+        speeds.append(np.linalg.norm(sky.aircraft[0].v))
+    assert 0.7 < max(speeds) < 1  # PX4 objects at 1.5, and a real aircraft overshoots more than this one
+
+
 @pytest.mark.parametrize("baseline_m", [3, 5, 9])
 def test_an_aircraft_stops_clear_of_one_that_hangs_ahead_of_it(baseline_m):
     settings = FlightSettings(formation=FormationSettings(baseline_m=baseline_m))

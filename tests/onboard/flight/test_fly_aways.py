@@ -70,6 +70,33 @@ def test_the_aircraft_part_in_height_before_one_of_them_is_adrift(blind, upper):
     assert sky.aircraft[upper].p[2] - sky.aircraft[1 - upper].p[2] > 3
 
 
+def blind_for(seconds, indices):
+    sky = cruising(goal=(300, 0))
+    sky.run(20)  # past PX4's test of its navigation
+    for each in (sky.aircraft[index] for index in indices):
+        each.blind, each.gps, each.reports_position = True, False, False
+    sky.run(seconds)
+    return sky
+
+
+@pytest.mark.parametrize("indices", [(0,), (0, 1)])
+def test_a_blind_aircraft_sinks_while_px4_can_still_hold_it_and_lands_once_it_is_low(indices):
+    sky = blind_for(2.9, indices)
+    assert sky.aircraft[0].p[2] > 17
+    sky.run(5)
+    assert sky.aircraft[0].p[2] < 12 and sky.phases()[0] is Phase.HOLDING
+    assert all(sky.aircraft[index].v[2] < -1.2 for index in indices)
+    sky.run(8)
+    assert (sky.phases()[0], sky.causes()[0]) == (Phase.LANDING, "neither GPS nor vision")
+    assert sky.closest_m > 2
+
+
+def test_a_blind_aircraft_that_sees_again_goes_back_to_its_mission():
+    sky = blind_for(5, (0,))
+    sky.aircraft[0].blind, sky.aircraft[0].reports_position = False, True
+    assert_finishes(sky, (300, 0))
+
+
 def test_a_long_hang_does_not_shift_the_frame_that_the_fence_is_judged_in():
     sky = cruising()
     ours, hung = sky.pilots[0].navigation, sky.aircraft[0]

@@ -108,7 +108,8 @@ def px4(**changes):
 
 def test_px4_faults(vehicle):
     assert not complaints(check_autopilot(vehicle, px4(COM_OBL_RC_ACT=4)))
-    assert complaints(check_autopilot(vehicle, px4(COM_OBL_RC_ACT=6))) == {"COM_OBL_RC_ACT": "fail"}
+    for name, value in (("COM_OBL_RC_ACT", 6), ("COM_OBL_RC_ACT", 2), ("EKF2_GPS_CTRL", 6)):
+        assert complaints(check_autopilot(vehicle, px4(**{name: value}))) == {name: "fail"}
     assert complaints(check_autopilot(vehicle, px4(MPC_XY_VEL_MAX=4))) == {"MPC_XY_VEL_MAX": "warn"}
     assert complaints(check_autopilot(vehicle, px4(EKF2_EV_CTRL=None))) == {"PX4's parameters": "fail"}
     watching = replace(vehicle, flight=replace(vehicle.flight, estimate_only=True))
