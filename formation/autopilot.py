@@ -84,11 +84,10 @@ class Command(Enum):
 
 
 class Severity(IntEnum):
-    """MAV_SEVERITY. QGroundControl speaks NOTICE and worse."""
+    """MAV_SEVERITY. QGroundControl speaks all but INFO."""
 
     CRITICAL = 2
     WARNING = 4
-    NOTICE = 5
     INFO = 6
 
 

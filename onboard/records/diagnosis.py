@@ -5,6 +5,7 @@ docs/recordings.md#findings lists the thresholds.
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
@@ -33,6 +34,7 @@ TRACKED_SHARE = 0.95
 
 _KEEP = "The estimator corrected for it in flight; the report has the value to keep."
 _LASTING_NS = 1_000_000_000
+_SPELL_NS = 15_000_000_000
 _QUOTED_CAUSES = 3
 _INITIALISING_S = 3.0  # may pass without a pose before that counts against the flight
 _REFUSALS = (
@@ -72,6 +74,19 @@ def _merged(group: list[tuple[str, Finding]]) -> Finding:
 def _median(values: Sequence[float]) -> float:
     finite = [value for value in values if math.isfinite(value)]
     return float(np.median(finite)) if finite else math.nan
+
+
+def _spells(series: Sequence[tuple[int, float]]) -> list[float]:
+    """The median of each stretch, so that a trouble that lasts shows however long the flight is."""
+    if not series:
+        return []
+    stamps, values = zip(*sorted(series), strict=True)
+    last_start_ns = max(stamps[0], stamps[-1] - _SPELL_NS)
+    medians = (
+        _median(values[bisect_left(stamps, start_ns) : bisect_right(stamps, start_ns + _SPELL_NS)])
+        for start_ns in (*range(stamps[0], last_start_ns, _SPELL_NS // 5), last_start_ns)
+    )
+    return [median for median in medians if math.isfinite(median)]
 
 
 def _tracking(log: FlightLog) -> Iterator[Finding]:
@@ -143,7 +158,8 @@ def _link(log: FlightLog) -> Iterator[Finding]:
         missing += int(max(state.missing for state in states))
         if (silence_s := max(state.silence_s for state in states)) > SILENCE_S:
             yield Finding("link", "warning", f"the link from uav{peer} was silent for {silence_s:.0f} s", fix)
-        if (round_trip_s := _median([state.round_trip_s for state in states])) > ROUND_TRIP_S:
+        trips = [(link.t_ns, each.round_trip_s) for link in links for each in link.peers if each.peer == peer]
+        if (round_trip_s := max(_spells(trips), default=0.0)) > ROUND_TRIP_S:
             slow = f"the link to uav{peer} was slow: a round trip took {round_trip_s:.1f} s"
             yield Finding("link", "warning", slow, fix)
     if missing > 5 and (share := missing / (missing + counts["received"])) > LOSS_SHARE:
@@ -163,7 +179,7 @@ def _scene(log: FlightLog) -> Iterator[Finding]:
     if points and (share := sum(count < FEW_POINTS for count in points) / len(points)) > 0.1:
         text = f"poor texture: fewer than {FEW_POINTS} points were tracked in {share:.0%} of the frames"
         yield Finding("texture", "warning", text, "Avoid water, snow and dusk; check focus and exposure.")
-    shared = _median([each.shared_share for each in log[messages.Keyframe]])
+    shared = min(_spells([(each.t_ns, each.shared_share) for each in log[messages.Keyframe]]), default=1.0)
     bad_link = any(finding.topic == "link" for finding in _link(log))  # lost keyframes share nothing either
     if log.header.peers and shared < SHARED_SHARE and not bad_link:
         text = f"too little overlap: a peer saw only {shared:.0%} of its points"
@@ -219,10 +235,12 @@ def _rotation_vector(R: Mat3) -> Vec3:
 
 def _sensors(log: FlightLog) -> Iterator[Finding]:
     keyframes = log[messages.Keyframe]
-    if (ratio := _median([each.imu_noise_ratio for each in keyframes])) > IMU_NOISE_RATIO:
+    ratio = max(_spells([(each.t_ns, each.imu_noise_ratio) for each in keyframes]), default=1.0)
+    if ratio > IMU_NOISE_RATIO:
         text = f"vibration: the IMU is {ratio:.0f} times as noisy as its calibration says"
         yield Finding("vibration", "warning", text, "Balance the propellers, and mount the IMU on dampers.")
-    if (share := _median([each.rejected_range_share for each in keyframes])) > REJECTED_RANGE_SHARE:
+    share = max(_spells([(each.t_ns, each.rejected_range_share) for each in keyframes]), default=0.0)
+    if share > REJECTED_RANGE_SHARE:
         fix = "Give the UWB antennas a clear line to each other, away from carbon and batteries."
         yield Finding("wild_ranges", "warning", f"{share:.0%} of the ranges were rejected", fix)
 

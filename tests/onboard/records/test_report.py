@@ -3,10 +3,14 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from msgspec import structs
 from scipy.spatial.transform import Rotation
 
 from onboard.link.channel import Conditions, Outage
 from onboard.records.calibration import read_rig
+from onboard.records.diagnosis import diagnose
+from onboard.records.log_reader import read_logs
+from onboard.records.messages import Keyframe
 from onboard.records.run import finish_run
 from onboard.records.summary import describe
 from onboard.slam.estimate import State, Status
@@ -71,6 +75,18 @@ def test_each_fault_is_named_and_nothing_else_is(tmp_path, flight, topic, words)
     summary = finish_run(Flight(seconds=5, truth=False, **flight).write(tmp_path), report=False)
     assert [finding.topic for finding in summary.findings] == [topic]
     assert words in summary.findings[0].text
+
+
+@pytest.mark.parametrize(("for_s", "topics"), [(4, set()), (12, {"overlap", "vibration", "wild_ranges"})])
+def test_a_trouble_in_mid_flight_is_named_if_it_lasts(tmp_path, for_s, topics):
+    logs = read_logs(Flight(seconds=1, truth=False).write(tmp_path), {Keyframe})
+    keyframes = logs[0][Keyframe]
+    sound = keyframes.pop()
+    troubled = structs.replace(sound, shared_share=0.05, imu_noise_ratio=12.0, rejected_range_share=0.4)
+    keyframes[:] = [
+        structs.replace(troubled if 50 <= t_s < 50 + for_s else sound, t_ns=t_s * 10**9) for t_s in range(120)
+    ]
+    assert {finding.topic for finding in diagnose(logs)} == topics
 
 
 def test_why_the_map_was_lost_and_what_delays_the_next_are_quoted_apart(tmp_path):
