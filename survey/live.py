@@ -14,10 +14,9 @@ from scipy.spatial.transform import Rotation
 from onboard.records import mcap_scan, messages
 from onboard.records.log_reader import log_files, read_header
 from onboard.records.recording import Recording
-from onboard.replay import replay
+from onboard.replay import Progress, replay
 from onboard.slam.arrays import Array, Table
 from onboard.slam.geometry import pose
-from survey import Progress
 
 _GROUND_POINTS = 64
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from onboard.records.log_reader import log_files
 from onboard.records.recording import Recording
+from onboard.replay import Progress
 from onboard.slam.arrays import Array
 from onboard.slam.window.variables import ROTATION, TIME_OFFSET
-from survey import NoMap, Progress
+from survey import NoMap
 from survey.dense.fusion import Fusion, Grid, Tile
 from survey.dense.pairs import choose_pairs
 from survey.dense.stereo import STRIDE, depth_map

@@ -22,7 +22,7 @@ from survey.shelf import Shelf
 _DAMPING_RISE, _DAMPING_FALL = 100.0, 10.0
 
 
-class Front(NamedTuple):
+class _Front(NamedTuple):
     """Normal equations: all that the terms so far say of the unknowns that later terms need."""
 
     columns: Array
@@ -49,7 +49,9 @@ def solve(
         last_section[_columns(section)] = len(shelf)
         shelf.append(section)
 
-    cost, damping = math.nan, LEAST_DAMPING
+    cost, damping = _cost(shelf, x), LEAST_DAMPING
+    if not math.isfinite(cost):
+        raise NoMap("the bundle adjustment failed (its cost is not finite)")
     for iteration in range(iterations):
         progress(iteration / iterations)
         try:
@@ -64,8 +66,6 @@ def solve(
             damping *= _DAMPING_RISE
         if abs(fall) < CONVERGED:
             break
-    if math.isnan(cost) and math.isnan(cost := _cost(shelf, x)):
-        raise NoMap("the bundle adjustment failed (its cost is not a number)")
     return cost, shelf
 
 
@@ -84,7 +84,7 @@ def _sweep(
     """The cost, Levenberg and Marquardt's step, and the sections anew, since linearising moves points."""
     linearised: Shelf[Section] = Shelf(scratch)
     factor: Shelf[_Rows] = Shelf(scratch)
-    front, total = Front(np.empty(0, int), np.empty((0, 0)), np.empty(0)), 0.0
+    front, total = _Front(np.empty(0, int), np.empty((0, 0)), np.empty(0)), 0.0
     place = np.empty(len(x), int)  # of each column, while it is in the front
     for number, section in enumerate(sections):
         present = np.union1d(front.columns, _columns(section))
@@ -100,8 +100,7 @@ def _sweep(
             block[np.diag_indices_from(block)] *= 1 + damping
             scatter(H, g, place[columns], block, residuals @ J)
             total += float(residuals @ residuals) / 2
-        front = Front(present, H, g)
-        rows, front = eliminate(front, int(leaving.sum()))
+        rows, front = _eliminate(_Front(present, H, g), int(leaving.sum()))
         factor.append(rows)
         linearised.append(section)
 
@@ -111,12 +110,12 @@ def _sweep(
     return total, step, linearised
 
 
-def eliminate(front: Front, count: int) -> tuple[_Rows, Front]:
+def _eliminate(front: _Front, count: int) -> tuple[_Rows, _Front]:
     """Take out the first unknowns, which leaves the Schur complement on the rest."""
     columns, H, g = front
     root = np.linalg.cholesky(H[:count, :count])
     forward = solve_triangular(root, np.c_[g[:count], H[:count, count:]], lower=True, check_finite=False)
     back = -solve_triangular(root, forward, trans="T", lower=True, check_finite=False)
     taken = forward.T @ forward
-    rest = Front(columns[count:], H[count:, count:] - taken[1:, 1:], g[count:] - taken[0, 1:])
+    rest = _Front(columns[count:], H[count:, count:] - taken[1:, 1:], g[count:] - taken[0, 1:])
     return _Rows(columns[:count], columns[count:], back[:, 0], back[:, 1:]), rest

@@ -1,9 +1,8 @@
 """Brings the pieces of a flight with resets into one frame, by dead reckoning across the gaps."""
 
-import math
-
 import numpy as np
 
+from formation.geometry import yaw_of
 from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose, rotation
 from survey.flight import Flight, Keyframes
@@ -30,5 +29,5 @@ def join_pieces(flight: Flight) -> Keyframes:
 
 def level_motion(R: Array, origin: Array, destination: Array) -> Array:
     """The turn about the vertical that is nearest to R, with the shift that takes origin to destination."""
-    turn = rotation.exp(np.array([0.0, 0.0, math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])]))
+    turn = rotation.exp(np.array([0.0, 0.0, yaw_of(R)]))
     return pose.make(turn, destination - turn @ origin)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
+from onboard.replay import Progress
 from onboard.slam.arrays import Array
 from onboard.slam.window.reprojection import Reprojection
 from onboard.slam.window.variables import Variables
-from survey import NoMap, Progress
+from survey import NoMap
 from survey.flight import Flight, Keyframes
 from survey.refine.adjustment import adjust
 from survey.refine.pieces import join_pieces

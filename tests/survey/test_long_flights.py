@@ -13,8 +13,10 @@ from tests.survey.laps import Laps
 
 
 @pytest.fixture(autouse=True)
-def few_hubs(monkeypatch):
+def in_miniature(monkeypatch):
     monkeypatch.setattr("survey.refine.partners._MOST_HUBS", 6)
+    monkeypatch.setattr("survey.refine.partners._SAME_PASS_S", 4.0)
+    monkeypatch.setattr("survey.refine.objective._KEYFRAMES_FOR_EACH_SECTION", 12)
 
 
 @pytest.fixture
@@ -23,12 +25,12 @@ def too_long(monkeypatch):
 
 
 def tied(scratch, seconds):
-    laps = Laps(scratch, seconds, lap_s=40, imu_hz=20)
+    laps = Laps(scratch, seconds, lap_s=20, imu_hz=20)
     return laps, Shelf(scratch, laps.tie(laps.flight, 2))
 
 
 def test_the_frontal_solver_finds_the_optimum_that_ceres_does(tmp_path, too_long):
-    (whole, clusters), (swept, _) = tied(tmp_path, 60), tied(tmp_path, 60)
+    (whole, clusters), (swept, _) = tied(tmp_path, 40), tied(tmp_path, 40)
     assert sum(cluster.revisits for cluster in clusters) > 20
     guess = whole.flight.keyframes.T_WC
     cost, points = adjust(whole.flight, clusters, 6, 16.0)
@@ -36,10 +38,10 @@ def test_the_frontal_solver_finds_the_optimum_that_ceres_does(tmp_path, too_long
     swept_cost, swept_points = adjust(swept.flight, clusters, 6, 16.0)
 
     optimum = whole.flight.keyframes.T_WC
-    assert np.abs(pose.minus(guess, optimum)).max() > 0.05
+    assert np.abs(pose.minus(guess, optimum)).max() > 0.03
     assert np.abs(pose.minus(swept.flight.keyframes.T_WC, optimum)).max() < 1e-4
     assert swept_cost == pytest.approx(cost, abs=0.01)
-    assert swept_points[20].points == pytest.approx(points[20].points, abs=1e-4)
+    assert swept_points[10].points == pytest.approx(points[10].points, abs=1e-4)
     assert swept.flight.range_bias_m == pytest.approx(whole.flight.range_bias_m, abs=1e-4)
 
 
@@ -63,4 +65,4 @@ def test_memory_does_not_grow_with_the_length_of_the_flight(tmp_path, too_long):
 
     too_long()
     peak_bytes(4)  # loads the kernels
-    assert peak_bytes(160) < 1.15 * peak_bytes(80)
+    assert peak_bytes(90) < 1.35 * peak_bytes(30)

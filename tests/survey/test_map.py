@@ -153,6 +153,7 @@ def test_logs_with_a_reset_make_one_map_placed_by_the_later_frames_origin(flown,
 
 def test_a_part_beyond_the_imus_reach_is_left_out_and_named(flown, logs_with_a_reset, tmp_path, monkeypatch):
     monkeypatch.setattr("survey.flight.LONGEST_RECKONING_S", 0.7)
+    monkeypatch.setattr("survey.refine.adjustment.MOST_KEYFRAMES", 0)  # so the frontal solver meets pieces
     summary = make_map(open_recording(logs_with_a_reset), tmp_path)
     (warning,) = summary.warnings
     assert "is left out" in warning and to_truth(flown, tmp_path)[1] < 0.15
