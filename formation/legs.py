@@ -80,10 +80,15 @@ def check_task(
     formation: FormationSettings,
     flight: FlightSettings,
     count: int,
-) -> None:
-    """Raise InputError unless `count` aircraft can fly this. A mission passes while `origin` is unknown."""
+    start_m: tuple[float, float] = (0.0, 0.0),
+) -> tuple[float, float]:
+    """Raise InputError unless `count` aircraft can fly this. A mission passes while `origin` is unknown.
+
+    `start_m` is how far east and north the step before it ends. Gives the same of this one.
+    """
     if isinstance(task, Mission) and origin is None:
-        return
+        return 0.0, 0.0
+    east_m, north_m = start_m
     source = task.source if isinstance(task, Mission) else name
     reach, safety = abs(slots(formation.shape, count)[0]), flight.safety
     lowest_m, highest_m = flight.vision_height_m / 2, safety.ceiling_m - _CEILING_MARGIN_M
@@ -99,12 +104,15 @@ def check_task(
             fix = "Change it, or flight.vision_height_m or flight.safety.ceiling_m."
             raise InputError(source, cause, fix, leg.place)
         if leg.east_m is not None or leg.north_m is not None:
+            east_m = east_m if leg.east_m is None else leg.east_m
+            north_m = north_m if leg.north_m is None else leg.north_m
             half_width_m = reach * wanted_baseline(leg.altitude_m or highest_m, formation)
-            needed_m = math.hypot(leg.east_m or 0.0, leg.north_m or 0.0) + half_width_m + _FENCE_MARGIN_M
+            needed_m = math.hypot(east_m, north_m) + half_width_m + _FENCE_MARGIN_M
             if needed_m > safety.fence_radius_m:
                 cause = f"this needs {needed_m:.0f} m around the take-off point, beyond the fence"
                 fix = f"Fly nearer, or raise flight.safety.fence_radius_m from {safety.fence_radius_m:g}."
                 raise InputError(source, cause, fix, leg.place)
+    return east_m, north_m
 
 
 def _spacing(angle_deg: float | None, baseline_m: float | None) -> dict[str, float | None]:

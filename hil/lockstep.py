@@ -13,17 +13,18 @@ from pathlib import Path
 import numpy as np
 
 from drivers.samples import ImuSample, RangeSample
-from formation.legs import Task, check_task, load
+from formation.legs import Task, load
 from formation.px4 import messages
 from hil import disk
 from hil.autopilot.core import Autopilot
 from hil.autopilot.parameters import embedded_parameters, flight_parameters
 from hil.autopilot.session import Session
 from hil.faults import Kind, link_conditions
-from hil.scenario import Scenario
+from hil.scenario import Scenario, check_steps
 from hil.sensors.camera import Shot
 from hil.world import Readings, World
 from onboard.agent import Agent, warm_up
+from onboard.flight.estimator_threads import IMU_PATIENCE_NS, QUEUED_FRAMES, QUEUED_SAMPLES
 from onboard.flight.logbook import Logbook
 from onboard.flight.pilot import Pilot
 from onboard.flight.state import FlightState, Orders, Phase
@@ -43,8 +44,6 @@ REVIEW_PERIOD_NS = 200_000_000  # how often to ask whether the flight is over
 _KEY = b"the packets never leave this process"
 _PILOT_PERIOD_NS = 24_000_000
 _MODE_REQUEST_PERIOD_NS = 200_000_000
-_IMU_PATIENCE_NS = 20_000_000  # a frame waits this long for the IMU to pass its stamp
-_QUEUED_SAMPLES, _QUEUED_FRAMES = 2000, 2  # as in flight
 
 
 class Aircraft:
@@ -131,8 +130,8 @@ class Aircraft:
             self.pilot.submit(task)
         self._watchdog, self._logbook = Watchdog(), Logbook(self.recorder)
         self._reader = messages.TelemetryReader()
-        self._shots: deque[Shot] = deque(maxlen=_QUEUED_FRAMES)
-        self._samples: deque[ImuSample | RangeSample] = deque(maxlen=_QUEUED_SAMPLES)
+        self._shots: deque[Shot] = deque(maxlen=QUEUED_FRAMES)
+        self._samples: deque[ImuSample | RangeSample] = deque(maxlen=QUEUED_SAMPLES)
         self._imu_ns = 0
         for message_id, rate_hz in messages.STREAMS.values():
             self._session.receive("COMMAND_LONG", messages.rate_fields(message_id, rate_hz))
@@ -148,7 +147,7 @@ class Aircraft:
             else:
                 agent.add_range(sample)
                 recorder.range(sample)
-        while self._shots and self._shots[0].t_ns <= max(self._imu_ns, now_ns - _IMU_PATIENCE_NS):
+        while self._shots and self._shots[0].t_ns <= max(self._imu_ns, now_ns - IMU_PATIENCE_NS):
             frame = self._payload.camera.develop(self._shots.popleft())
             if starved:  # the back thread is a frame behind
                 agent.work(now_ns)
@@ -160,10 +159,8 @@ class Aircraft:
             recorder.view(agent.view())
 
     def _steer(self, now_ns: int) -> None:
-        agent = self.agent
-        self.orders = orders = self.pilot.step(
-            now_ns, self._reader.telemetry(), agent.predict(), agent.status
-        )
+        agent, telemetry = self.agent, self._reader.telemetry()
+        self.orders = orders = self.pilot.step(now_ns, telemetry, agent.predict(), agent.status)
         self._watchdog.feed(now_ns, orders.setpoint)
         if orders.start_estimator:
             agent.start()
@@ -180,7 +177,7 @@ class Aircraft:
             self._send("SET_POSITION_TARGET_LOCAL_NED", messages.setpoint_fields(orders.setpoint))
         if orders.command:
             self._send("COMMAND_LONG", messages.command_fields(orders.command))
-        self._logbook.note(now_ns, self.pilot, orders)
+        self._logbook.note(now_ns, self.pilot, telemetry, orders)
         self.recorder.link(now_ns, self.link)
 
     def _send(self, name: str, fields: messages.Fields) -> None:
@@ -216,9 +213,7 @@ def fly(
     """
     settings = settings or PRESETS[scenario.preset]
     # What is wrong with the scenario must show before an earlier run is cleared away.
-    for number, step in enumerate(scenario.steps, start=1):
-        name, flight = f"{scenario.name}, step {number}", scenario.flight
-        check_task(load(step, Path()), name, None, flight.formation, flight, scenario.aircraft)
+    check_steps(scenario)
     embedded_parameters(flight_parameters(scenario))
     progress("Making the terrain", None)
     world = World(scenario)

@@ -7,6 +7,7 @@ from typing import Annotated
 from msgspec import Meta, Struct, structs
 
 import config
+from formation import legs
 from formation.settings import FlightSettings
 from formation.steps import FlyMission, FormUp, Land, Step, TakeOff
 from hil.faults import Fault
@@ -97,3 +98,11 @@ def load_scenario(name_or_path: str | Path = "default") -> Scenario:
         for step in scenario.steps
     )
     return structs.replace(scenario, name=scenario.name or path.stem, steps=steps)
+
+
+def check_steps(scenario: Scenario) -> None:
+    """Raise InputError for a step that breaks the limits or the fence."""
+    flight, end_m = scenario.flight, (0.0, 0.0)
+    for number, step in enumerate(scenario.steps, start=1):
+        task, name = legs.load(step, Path()), f"{scenario.name}, step {number}"
+        end_m = legs.check_task(task, name, None, flight.formation, flight, scenario.aircraft, end_m)

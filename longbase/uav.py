@@ -15,6 +15,7 @@ import msgspec
 from formation.legs import Task
 from formation.mission_files import Mission, read_mission
 from formation.steps import FormUp, GoTo, Hold, Land, SetAngle, SetBaseline, TakeOff
+from longbase.signals import flight_signals
 from longbase.warming import warm_up_with_progress
 from onboard.flight.environment import VEHICLE_VARIABLE
 from onboard.flight.live import LiveFlight
@@ -52,8 +53,9 @@ class Uav:
 
     def __enter__(self) -> Self:
         """Load the kernels, connect to everything, and pass the preflight check."""
-        warm_up_with_progress(PRESETS[self._vehicle.estimator])
         with ExitStack() as resources:
+            resources.enter_context(flight_signals())
+            warm_up_with_progress(PRESETS[self._vehicle.estimator])
             resources.enter_context(self._flight)
             self._resources = resources.pop_all()
         return self
@@ -66,12 +68,12 @@ class Uav:
             try:
                 if error is None and self._steps and not self.state.finished:
                     self.land()
+            except BaseException as raised:
+                error = raised
+                raise
             finally:
-                stopped = kind is None or issubclass(kind, KeyboardInterrupt | SystemExit)
-                if not self.state.finished and not self._vehicle.flight.estimate_only:
-                    self._flight.abort("the script was stopped" if stopped else f"the script failed: {error}")
-                # Even after a takeover we stay, for the person may be flying on our odometry.
-                self._wait(lambda: not self._flight.armed or self._vehicle.flight.estimate_only)
+                if not self._vehicle.flight.estimate_only:
+                    self._see_down(error)
 
     @property
     def index(self) -> int:
@@ -152,6 +154,18 @@ class Uav:
         self._wait(lambda: self.state.finished or self._flight.breakdown)
         if not self.state.finished:
             raise FlightError(f"uav{self.index}: {self._flight.breakdown}")
+
+    def _see_down(self, error: BaseException | None) -> None:
+        """Even after a takeover we stay, for the person may be flying on our odometry."""
+        if not self.state.finished:
+            stopped = error is None or isinstance(error, KeyboardInterrupt | SystemExit)
+            self._flight.abort("the script was stopped" if stopped else f"the script failed: {error}")
+        if not isinstance(error, KeyboardInterrupt):  # it takes two to quit in the air
+            with suppress(KeyboardInterrupt):
+                return self._wait(lambda: not self._flight.armed)
+        if self._flight.armed:
+            self._say("staying until the aircraft is down; interrupt again to quit")
+        return self._wait(lambda: not self._flight.armed)
 
     def _do(self, task: Task) -> None:
         if self._resources is None:

@@ -15,14 +15,13 @@ from pathlib import Path
 
 import numpy as np
 
-from formation.legs import check_task, load
 from hil.autopilot.fleet import open_autopilots
 from hil.faults import LOCKSTEP_ONLY, Kind, link_conditions
 from hil.live.harness import IMU_RATES_HZ, KEY_FILE, Harness
 from hil.live.process import FlightProcess
 from hil.live.relays import LOOPBACK, RadioRelay, free_port
 from hil.live.script import script_for
-from hil.scenario import Scenario
+from hil.scenario import Scenario, check_steps
 from hil.sensors.camera import Shot
 from hil.settings import LinkSettings
 from hil.world import Readings, World
@@ -77,9 +76,8 @@ def fly_live(
         if fault.kind in LOCKSTEP_ONLY:
             cause = f"the live bench cannot make the fault {fault.kind.value}"
             raise InputError(scenario.name, cause, "Fly it with longbase sim.", "faults")
-    for number, step in enumerate(() if attachments.script else scenario.steps, start=1):
-        name, flight = f"{scenario.name}, step {number}", scenario.flight
-        check_task(load(step, Path()), name, None, flight.formation, flight, scenario.aircraft)
+    if not attachments.script:
+        check_steps(scenario)
     prepare_run_folder(out)
     with ExitStack() as parts:
         return _Bench(scenario, out.absolute(), attachments, say, parts).run(show)

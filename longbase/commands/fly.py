@@ -2,7 +2,6 @@
 
 import os
 import runpy
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -52,8 +51,6 @@ def fly(
     from onboard.flight.environment import VEHICLE_VARIABLE
 
     os.environ[VEHICLE_VARIABLE] = str(vehicle.absolute())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stopping the service lands too
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # and losing the terminal changes nothing
     try:
         if script:
             sys.argv, sys.path[0] = [str(script)], str(script.absolute().parent)

@@ -5,6 +5,8 @@ the aircraft from a person. After a failsafe of our own making, PX4 itself retur
 when the setpoints do, unless someone has chosen another mode meanwhile.
 """
 
+import math
+
 from formation.autopilot import Command, Mode, Telemetry
 from formation.geometry import length
 from onboard.flight.navigation import TELEMETRY_STALE_NS
@@ -16,6 +18,7 @@ _PRIMING_S = 1.0  # PX4 wants setpoints before it accepts Offboard
 _ARMING_S = 10.0
 _REPEAT_NS = 500_000_000
 _NAVIGATION_TEST_S, _LETTING_GO_S, _SLOW_M_S = 35.0, 7.5, 0.7
+_WARY_DESCENT_M_S = 2.0  # PX4 objects from 2.25
 
 
 class Authority:
@@ -26,7 +29,7 @@ class Authority:
         self.guessing = False  # we cannot tell whether it is, nor where it thinks it is
         self.arming = False  # we have asked it to arm
         self.handed_to_land = False  # it is landing because we asked
-        self._handover = Handover()
+        self.gps_loss = EarlyGpsLoss()
         self._primed_s = 0.0
         self._asked_to_land = False
         self._excused_until_ns: int | None = None
@@ -52,14 +55,17 @@ class Authority:
             or self._excused_until_ns is None
         ):
             self._excused_until_ns = now_ns + _RETURN_NS
-        if telemetry.armed and telemetry.mode is not Mode.OFFBOARD and not self.handed_to_land:
+        if telemetry.armed and self.handed_to_land:
+            if telemetry.mode is Mode.OTHER and not telemetry.failsafe:
+                faults[Fault.TAKEOVER] = "a pilot took over"
+        elif telemetry.armed and telemetry.mode is not Mode.OFFBOARD:
             if now_ns < self._excused_until_ns:
                 faults.setdefault(Fault.AUTOPILOT, "PX4 is in its failsafe")
             else:
                 faults[Fault.TAKEOVER] = "a pilot took over"
         if self._primed_s > _PRIMING_S + _ARMING_S and not telemetry.armed:
             faults[Fault.ABORTED] = "PX4 refuses to arm; its own messages say why"
-        return faults | self._handover.review(dt, telemetry)
+        return faults | self.gps_loss.review(dt, telemetry)
 
     def arm(self, now_ns: int, dt: float, telemetry: Telemetry) -> Command | None:
         """Call at each step while on the ground and ready, with setpoints going out."""
@@ -87,7 +93,7 @@ class Authority:
         return command
 
 
-class Handover:
+class EarlyGpsLoss:
     """Keeps the aircraft slow while PX4 lets go of GPS early in a flight.
 
     For 7 s after the fix is gone, PX4 still sets the receiver's empty reports against its own motion.
@@ -96,6 +102,7 @@ class Handover:
     """
 
     def __init__(self) -> None:
+        self.fastest_descent_m_s = math.inf
         self._armed_s = 0.0
         self._lost_at_s: float | None = None
         self._holding = False
@@ -112,5 +119,6 @@ class Handover:
             and lost_at_s < _NAVIGATION_TEST_S
             and self._armed_s < lost_at_s + _LETTING_GO_S
         )
+        self.fastest_descent_m_s = _WARY_DESCENT_M_S if wary else math.inf
         self._holding = wary and (self._holding or length(telemetry.v_L) > _SLOW_M_S)
-        return {Fault.HANDOVER: "PX4 is changing from GPS to vision"} if self._holding else {}
+        return {Fault.GPS_LOSS: "PX4 is changing from GPS to vision"} if self._holding else {}

@@ -13,18 +13,13 @@ class Blindness:
     """Each metre given up under control spares a second and a half of drifting down at PX4's own pace."""
 
     def __init__(self) -> None:
-        self.must_sink = False
-        self._blind_s = 0.0
-
-    @property
-    def nearly_adrift(self) -> bool:
-        return self._blind_s > _LAST_CHANCE_S
+        self.must_sink = self.nearly_adrift = False
+        self._unaided_s = 0.0
 
     def review(self, dt: float, navigation: Navigation, telemetry: Telemetry) -> dict[Fault, str]:
-        blind = telemetry.in_air and navigation.estimate is None and telemetry.global_position is None
-        self._blind_s = self._blind_s + dt if blind else 0.0
-        # PX4 may have an aid of its own, such as optical flow.
-        self.must_sink = self._blind_s > _WAIT_FOR_VISION_S and not telemetry.position_valid
+        self._unaided_s = self._unaided_s + dt if telemetry.in_air and navigation.unaided else 0.0
+        blind_s = 0.0 if telemetry.position_valid else self._unaided_s  # PX4 may have optical flow
+        self.must_sink, self.nearly_adrift = blind_s > _WAIT_FOR_VISION_S, blind_s > _LAST_CHANCE_S
         if self.must_sink and navigation.height_m < TOUCHDOWN_M:
             return {Fault.BLIND: "neither GPS nor vision"}
         return {}

@@ -12,9 +12,9 @@ from onboard.records.recorder import Recorder
 from onboard.slam.estimate import Estimate, Status
 
 _PREDICT_S = 0.02
-_IMU_PATIENCE_NS = 30_000_000  # a frame waits this long for the IMU to catch up with it
+IMU_PATIENCE_NS = 30_000_000  # a frame waits this long for the IMU to catch up with it
 _BACK_IDLE_S = 0.01
-_QUEUED_SAMPLES, _QUEUED_FRAMES = 2000, 2
+QUEUED_SAMPLES, QUEUED_FRAMES = 2000, 2
 
 
 class EstimatorThreads:
@@ -25,8 +25,8 @@ class EstimatorThreads:
         self.dropped_frames = 0
         self._agent, self._recorder, self._clock = agent, recorder, clock
         self._time_offset_ns = round(time_offset_s * 1e9)
-        self._samples: deque[ImuSample | RangeSample] = deque(maxlen=_QUEUED_SAMPLES)
-        self._frames: deque[tuple[Frame, int]] = deque(maxlen=_QUEUED_FRAMES)  # with the time that each came
+        self._samples: deque[ImuSample | RangeSample] = deque(maxlen=QUEUED_SAMPLES)
+        self._frames: deque[tuple[Frame, int]] = deque(maxlen=QUEUED_FRAMES)  # with the time that each came
         self._requests: deque[Callable[[], None]] = deque(maxlen=8)
         self._frame_came = threading.Event()
         self._sample_came = threading.Event()
@@ -37,7 +37,7 @@ class EstimatorThreads:
         self._sample_came.set()
 
     def add_frame(self, frame: Frame) -> None:
-        self.dropped_frames += len(self._frames) == _QUEUED_FRAMES
+        self.dropped_frames += len(self._frames) == QUEUED_FRAMES
         self._frames.append((frame, self._clock()))
         self._frame_came.set()
 
@@ -60,7 +60,7 @@ class EstimatorThreads:
         self._feed()
         if self._frames:
             frame, came_ns = self._frames.popleft()
-            self._await_imu(frame.t_ns + self._time_offset_ns, came_ns + _IMU_PATIENCE_NS)
+            self._await_imu(frame.t_ns + self._time_offset_ns, came_ns + IMU_PATIENCE_NS)
             estimate = self._agent.track(frame)
             self._recorder.tracked(frame, estimate, self._agent.status, (self._clock() - came_ns) * 1e-9)
         self.latest = (self._agent.predict(), self._agent.status)

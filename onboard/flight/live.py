@@ -7,7 +7,6 @@ import traceback
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from datetime import UTC, datetime
 from typing import Self
 
 from drivers.camera.bench import BenchCamera
@@ -21,7 +20,7 @@ from formation.settings import FormationSettings
 from onboard.agent import Agent
 from onboard.flight.environment import flight_clock, real_time, tune_interpreter
 from onboard.flight.estimator_threads import EstimatorThreads
-from onboard.flight.logbook import Logbook
+from onboard.flight.logbook import Logbook, flight_folder
 from onboard.flight.pilot import Pilot
 from onboard.flight.state import FlightError, FlightState
 from onboard.flight.watchdog import Watchdog
@@ -84,15 +83,17 @@ class LiveFlight:
         return "PX4 has gone silent" if self._px4_is_gone() else self._problems.get("pilot", "")
 
     def submit(self, task: Task) -> None:
-        with self._pilot_lock:
-            self._pilot.submit(task)
+        self._pilot.submit(task)
 
     def check(self, task: Task, name: str) -> None:
-        with self._pilot_lock:
-            self._pilot.check(task, name)
+        self._pilot.check(task, name)
 
     def abort(self, cause: str) -> None:
         self._pilot.abort(cause)
+
+    def _in_air(self) -> bool:
+        telemetry = self._px4.telemetry()
+        return telemetry is not None and telemetry.in_air
 
     def _px4_is_gone(self) -> bool:
         telemetry = self._px4.telemetry()
@@ -100,10 +101,13 @@ class LiveFlight:
 
     def _open(self, resources: ExitStack) -> None:
         vehicle, clock, settings = self._vehicle, self._clock, PRESETS[self._vehicle.estimator]
-        with real_time():
+        with real_time() as allowed:
             self._connect(resources)
+        wait_until(self._px4.telemetry, 2.0)
         self._recorder = resources.enter_context(self._open_log(settings))
         self._logbook = Logbook(self._recorder)
+        if not allowed:
+            self._recorder.event(clock(), "running without real-time priority")
         agent = Agent(vehicle.index, vehicle.peer_indices, self._rig, settings, self._endpoint)
         self._estimator = EstimatorThreads(agent, self._recorder, clock, self._rig.time_offset_s)
         tune_interpreter()
@@ -138,8 +142,7 @@ class LiveFlight:
     def _open_log(self, settings: SlamSettings) -> Recorder:
         vehicle = self._vehicle
         on_bench, logging = isinstance(vehicle.camera, BenchCamera), vehicle.logging
-        self.folder = logging.folder if on_bench else logging.folder / f"{datetime.now(UTC):%Y-%m-%d-%H%M%S}"
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self.folder = logging.folder if on_bench else flight_folder(logging.folder, self._in_air())
         return Recorder(
             self.folder,
             vehicle.index,
@@ -161,8 +164,7 @@ class LiveFlight:
     def _check(self) -> None:
         """No step can be submitted before this has passed, and the pilot never arms without one."""
         vehicle, peers = self._vehicle, self._vehicle.peer_indices
-        wait_until(self._px4.telemetry, 2.0)
-        if (telemetry := self._px4.telemetry()) and telemetry.in_air:
+        if self._in_air():
             self._notify(Notice(Severity.WARNING, "the flight software has started in the air"))
             return
         endpoint = self._endpoint
@@ -231,8 +233,6 @@ class LiveFlight:
             telemetry, (estimate, status) = px4.telemetry(), estimator.latest
             now_ns = self._clock()
             orders = pilot.step(now_ns, telemetry, estimate, status)
-            self._logbook.note(now_ns, pilot, orders)
-            self.state = pilot.state
         if orders.odometry:
             px4.send_odometry(orders.odometry)
         if orders.setpoint:
@@ -247,6 +247,9 @@ class LiveFlight:
         if orders.stop_estimator:
             estimator.stop()
         self._unsaid.extend(orders.notices)
+        with self._pilot_lock:
+            self.state = pilot.state
+            self._logbook.note(now_ns, pilot, telemetry, orders)
 
     def _watch_once(self) -> None:
         if self._vehicle.flight.safety.watchdog and (brake := self._watchdog.check(self._clock())):
@@ -279,7 +282,7 @@ class LiveFlight:
         self._px4.keep_streams()
         dropped, self._dropped_frames = self._dropped_frames, self._estimator.dropped_frames
         problems = {name: health.problem for name, health in self._sensors.health().items() if health.samples}
-        problems["log"] = self._recorder.failure and f"the log has ended: {self._recorder.failure}"
+        problems["log"] = self._recorder.failure
         problems["processor"] = "overloaded: dropping frames" if self._dropped_frames > dropped + 2 else ""
         for name, problem in problems.items():
             if problem != self._problems.get(name, ""):

@@ -1,15 +1,31 @@
 """The pilot's part of the flight log, the same in lockstep and live."""
 
 import math
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 
-from formation.autopilot import Notice, Severity
+from formation.autopilot import Notice, Severity, Telemetry
+from formation.geometry import yaw_of
 from onboard.flight.pilot import Pilot
 from onboard.flight.state import Orders
+from onboard.records.messages import Autopilot
 from onboard.records.recorder import Recorder
 
 _FORMATION_PERIOD_NS = 200_000_000
+_LONGEST_RESTART_S = 120.0
+
+
+def flight_folder(logs: Path, in_air: bool) -> Path:
+    """A new one, named for the time. A process that restarts in the air goes on in its forerunner's."""
+    now = datetime.now(UTC)
+    with suppress(OSError, ValueError):
+        newest = max(logs.glob("*/*.mcap") if in_air else (), key=lambda log: log.stat().st_mtime)
+        if abs(now.timestamp() - newest.stat().st_mtime) < _LONGEST_RESTART_S:
+            return newest.parent
+    return logs / f"{now:%Y-%m-%d-%H%M%S}"
 
 
 class Logbook:
@@ -18,11 +34,14 @@ class Logbook:
         self._due_ns: int | None = None
         self._placed_epoch: int | None = None
 
-    def note(self, now_ns: int, pilot: Pilot, orders: Orders) -> None:
+    def note(self, now_ns: int, pilot: Pilot, telemetry: Telemetry | None, orders: Orders) -> None:
         """Call after each step of the pilot. Starts and restarts are for whoever tells the estimator."""
         for notice in orders.notices:
             self.event(now_ns, notice)
-        if self._due_ns is not None and now_ns < self._due_ns:
+        due = self._due_ns is None or now_ns >= self._due_ns
+        if telemetry and (due or orders.command):
+            self._recorder.autopilot(_exchange(now_ns, telemetry, orders))
+        if not due:
             return
         self._due_ns, state = now_ns + _FORMATION_PERIOD_NS, pilot.state
         self._recorder.formation(
@@ -42,3 +61,24 @@ class Logbook:
             self._recorder.event(
                 now_ns, notice.text, "warning" if notice.severity is Severity.WARNING else "info"
             )
+
+
+def _exchange(now_ns: int, telemetry: Telemetry, orders: Orders) -> Autopilot:
+    setpoint, odometry = orders.setpoint, orders.odometry
+    return Autopilot(
+        t_ns=now_ns,
+        age_s=(now_ns - telemetry.t_ns) * 1e-9,
+        armed=telemetry.armed,
+        mode=telemetry.mode.value,
+        failsafe=telemetry.failsafe,
+        position_valid=telemetry.position_valid,
+        gps=telemetry.global_position is not None,
+        battery_pct=math.nan if telemetry.battery_pct is None else telemetry.battery_pct,
+        p_LB=telemetry.p_LB.tolist(),
+        v_L=telemetry.v_L.tolist(),
+        yaw=yaw_of(telemetry.R_LB),
+        setpoint_p_L=setpoint.p_L.tolist() if setpoint and setpoint.p_L is not None else [],
+        setpoint_v_L=setpoint.v_L.tolist() if setpoint else [],
+        odometry_p_VB=odometry.p_VB.tolist() if odometry else [],
+        command=orders.command.value if orders.command else "",
+    )

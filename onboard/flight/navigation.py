@@ -41,6 +41,7 @@ class Navigation:
         self.R_HB: Mat3 = np.eye(3)
         self.home: Vec3 = np.zeros(3)  # the take-off point
         self.home_on_earth: GlobalPosition | None = None
+        self.fix: GlobalPosition | None = None  # only while PX4 navigates by it
         self.estimate: Estimate | None = None  # the one in use
         self.T_HW = LevelTransform()  # while there is an estimate
         self._T_HO = LevelTransform()
@@ -52,6 +53,11 @@ class Navigation:
         self._sent: tuple[int, Vec3, Vec3] | None = None  # the last odometry: when, and its motion in V
         self._odometry_is_placed = False  # V continues what PX4 last had
         self._home_W: tuple[int, Vec3] | None = None  # in that epoch
+
+    @property
+    def unaided(self) -> bool:
+        """With neither vision nor GPS."""
+        return self.estimate is None and self.fix is None
 
     @property
     def yaw(self) -> float:
@@ -77,6 +83,7 @@ class Navigation:
         resumed = self._absorb_reset(telemetry)
         fresh = now_ns - telemetry.t_ns < TELEMETRY_STALE_NS
         p_LB = telemetry.p_LB + telemetry.v_L * min(now_ns - telemetry.t_ns, TELEMETRY_STALE_NS) * 1e-9
+        self.fix = telemetry.global_position if telemetry.position_valid else None
         previous, self.estimate = self.estimate, estimate
         unbroken = estimate is not None and previous is not None and estimate.epoch == previous.epoch
         if not unbroken:

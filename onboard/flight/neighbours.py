@@ -42,14 +42,12 @@ class Neighbours:
     def __init__(self, team: Team, navigation: Navigation) -> None:
         self._team, self._navigation = team, navigation
         self._known = {index: _Neighbour() for index in team.peers}
-        self._unaided = False  # we have neither vision nor GPS
         self.nearest_m: float | None = None  # of the members, by vision
 
     def review(self, now_ns: int, epoch: int | None, telemetry: Telemetry) -> dict[Fault, str]:
         faults: dict[Fault, str] = {}
         guard_m = guard_distance(self._team.settings.min_baseline_m)
         distances, any_range = [], False
-        self._unaided = epoch is None and telemetry.global_position is None
         for index, peer in self._team.peers.items():
             known, ranged = self._known[index], peer.separation(now_ns)
             seen = self._locate(now_ns, known, peer, epoch)
@@ -91,7 +89,7 @@ class Neighbours:
         """
         speed_m_s, in_the_way = 0.0, False
         for index, known in self._known.items():
-            drifts = self._unaided or (known.report is not None and known.report.unaided)
+            drifts = self._navigation.unaided or (known.report is not None and known.report.unaided)
             if known.near and drifts and abs(self._above_m(known)) < _STAGGER_M:
                 speed_m_s += self._parting_speed(index)
             may_pass = known.report is None or known.report.fit
@@ -101,9 +99,10 @@ class Neighbours:
         return np.array([0.0, 0.0, speed_m_s])
 
     def one_is_just_below(self) -> bool:
-        """Near, and at a level that we would sink into."""
+        """At a level that we would sink into. A silent one's level is old news, and is left to the guard."""
         return any(
-            known.near and -_STAGGER_M - 1 < self._above_m(known) < 0 for known in self._known.values()
+            known.near and known.report is not None and -_STAGGER_M - 1 < self._above_m(known) < 0
+            for known in self._known.values()
         )
 
     def _above_m(self, known: _Neighbour) -> float:
@@ -112,8 +111,8 @@ class Neighbours:
     def _parting_speed(self, index: int) -> float:
         known = self._known[index]
         report, outranks = known.report, self._team.index > index
-        if report and (report.unaided != self._unaided or report.phase is Phase.LANDING):
-            outranks = not self._unaided  # all of PX4's failsafes descend, so the fitter one goes above
+        if report and (report.unaided != self._navigation.unaided or report.phase is Phase.LANDING):
+            outranks = not self._navigation.unaided  # PX4's failsafes descend, so the fitter one goes above
         return parting_speed(self._above_m(known), outranks, report is not None, self._navigation.height_m)
 
     def _locate(self, now_ns: int, known: _Neighbour, peer: Peer, epoch: int | None) -> Separation | None:

@@ -9,20 +9,20 @@ from drivers.samples import RangeSample
 from formation.autopilot import Notice, Severity, Telemetry
 from formation.controller import point
 from formation.geometry import angle_for, length
-from formation.legs import Task, check_task, checksum
-from formation.mission_files import Mission
+from formation.legs import Task
 from formation.motion import Carrot
 from formation.settings import FlightSettings, FormationSettings
-from formation.steps import Land, TakeOff
+from formation.steps import TakeOff
 from onboard.flight.authority import Authority
 from onboard.flight.blindness import Blindness
+from onboard.flight.bounds import bounds_faults, confined
 from onboard.flight.director import Director, place_of
-from onboard.flight.envelope import confined, envelope_faults
+from onboard.flight.itinerary import Circumstances, Itinerary
 from onboard.flight.joining import Joining
 from onboard.flight.messages import PHASES, Report, Sighting
 from onboard.flight.navigation import Navigation
 from onboard.flight.neighbours import Neighbours
-from onboard.flight.safety import Action, Fault, Safety, Verdict
+from onboard.flight.safety import Action, Decision, Fault, Safety
 from onboard.flight.state import FlightState, Orders, Phase
 from onboard.flight.team import Team
 from onboard.flight.vision import TOUCHDOWN_M, Vision
@@ -30,7 +30,6 @@ from onboard.link.endpoint import Endpoint
 from onboard.slam.arrays import Array
 from onboard.slam.estimate import Estimate, State, Status
 from onboard.slam.rig import Rig
-from userfiles.errors import InputError
 
 _LONGEST_STEP_S = 0.3
 _LEASH_M = 5.0  # a climb or descent waits for an aircraft that is this far behind
@@ -61,11 +60,9 @@ class Pilot:
         self._authority, self._blindness = Authority(), Blindness()
         self._safety = Safety(settings.safety.hold_timeout_s)
         self._carrot = Carrot(settings.limits)
-        self._tasks: list[Task] = []
-        self._checksums: list[int] = []
-        self._checked = 0  # how many steps have been set against the fence since PX4 was ready
+        self._itinerary = Itinerary(settings, len(peers) + 1)
         self._phase, self._cause = Phase.OBSERVING if settings.estimate_only else Phase.WAITING, ""
-        self._verdict = Verdict(Action.HOLD, fit=False)
+        self._decision = Decision(Action.HOLD, fit=False)
         self._now_ns: int | None = None
         self._abort_cause = ""
         self._was_guessing = False
@@ -74,20 +71,12 @@ class Pilot:
         self._idle_s = 0.0  # in formation, with no step to fly
 
     def submit(self, task: Task) -> None:
-        """Queue a step. Raises InputError if it cannot be flown."""
-        name = f"step {len(self._tasks) + 1}"
-        if isinstance(task, TakeOff) != (not self._tasks) or (
-            self._tasks and isinstance(self._tasks[-1], Land)
-        ):
-            raise InputError(name, "it is out of order", "Take off first and only then, and land last.")
-        self.check(task, name)
-        self._tasks.append(task)
-        self._checksums.append(checksum(task))
+        """Queue a step, from any one thread. Raises InputError if it cannot be flown."""
+        self._itinerary.add(task, self._circumstances())
 
     def check(self, task: Task, name: str) -> None:
         """Raise InputError if the step breaks the limits or the fence, as far as can be told by now."""
-        origin = self._director.origin or self.navigation.home_on_earth
-        check_task(task, name, origin, self._team.settings, self._settings, len(self._team.peers) + 1)
+        self._itinerary.check(task, name, self._circumstances())
 
     def tune(self, **changes: float | None) -> None:
         """Change formation settings on all the aircraft. Raises ValueError if they are unsound."""
@@ -116,10 +105,10 @@ class Pilot:
                 self._observe(telemetry, faults)
             elif self._phase is not Phase.LANDED:
                 faults |= self._authority.review(now_ns, gap_s, telemetry)
-                self._verdict = self._safety.judge(self._relevant(faults), dt, airborne=telemetry.armed)
+                self._decision = self._safety.judge(self._relevant(faults), dt, airborne=telemetry.armed)
                 self._act(now_ns, dt, telemetry, orders)
                 orders.odometry = self.navigation.odometry()
-            self._team.speak(now_ns, self._report(telemetry), self._director.plan)
+            self._team.speak(now_ns, self._report(), self._director.plan)
         if (self._phase, self._cause) != before:
             orders.notices.append(self._notice())
         return orders
@@ -180,7 +169,7 @@ class Pilot:
         faults |= team.review(now_ns, dt, epoch if aloft else None, airborne=telemetry.armed)
         faults |= self._blindness.review(dt, navigation, telemetry)
         lag_m = self._lag_m() if self._authority.in_control else 0.0
-        return faults | envelope_faults(navigation, telemetry, lag_m, self._settings)
+        return faults | bounds_faults(navigation, telemetry, lag_m, self._settings)
 
     def _relevant(self, faults: dict[Fault, str]) -> dict[Fault, str]:
         if not self._settings.safety.separation_guard:
@@ -205,7 +194,7 @@ class Pilot:
             self._cause = warnings[0] if warnings else ""
 
     def _act(self, now_ns: int, dt: float, telemetry: Telemetry, orders: Orders) -> None:
-        verdict, navigation, carrot = self._verdict, self.navigation, self._carrot
+        decision, navigation, carrot = self._decision, self.navigation, self._carrot
         if self._authority.guessing:  # PX4 may still obey, and must not be told to keep its speed
             carrot.position = navigation.position
         elif not self._authority.in_control or self._was_guessing:
@@ -217,24 +206,24 @@ class Pilot:
         if not self._flown:  # unless we armed it, this process has started in the air
             self._flown, self._climbing_s = True, 0.0 if self._authority.arming else None
 
-        self._cause = verdict.cause
-        if verdict.action is Action.RELEASE:
+        self._cause = decision.cause
+        if decision.action is Action.RELEASE:
             self._phase = Phase.RELEASED
             return
-        landing = verdict.action is Action.LAND or self._landing_as_planned()
-        if verdict.evade:
+        landing = decision.action is Action.LAND or self._landing_as_planned()
+        if decision.evade:
             self._phase = Phase.LANDING if landing else Phase.EVADING
             carrot.cruise(confined(self._neighbours.escape(), navigation, self._settings), dt)
         elif landing:
             self._phase = Phase.LANDING
             self._descend(now_ns, dt, telemetry, orders)
-        elif verdict.action is Action.FLY and self._team.outside:
+        elif decision.action is Action.FLY and self._team.outside:
             self._phase = Phase.JOINING
             self._join(now_ns, dt, telemetry)
-        elif verdict.action is Action.FLY and self._climbing_s is not None:
+        elif decision.action is Action.FLY and self._climbing_s is not None:
             self._phase = Phase.TAKING_OFF
             self._climb(now_ns, dt)
-        elif verdict.action is Action.FLY and self._keep_formation(now_ns, dt, telemetry):
+        elif decision.action is Action.FLY and self._keep_formation(now_ns, dt):
             self._phase = Phase.FORMATION
         else:
             self._phase = Phase.HOLDING
@@ -245,37 +234,34 @@ class Pilot:
             orders.setpoint = navigation.setpoint(carrot, velocity_only=self._authority.guessing)
 
     def _act_on_ground(self, now_ns: int, dt: float, telemetry: Telemetry, orders: Orders) -> None:
-        verdict = self._verdict
-        if self._flown or verdict.action >= Action.LAND:
-            as_planned = self._flown and self._landing_as_planned() and verdict.action < Action.LAND
-            self._cause = "" if as_planned else self._cause if self._flown else verdict.cause
+        decision = self._decision
+        if self._flown or decision.action >= Action.LAND:
+            as_planned = self._flown and self._landing_as_planned() and decision.action < Action.LAND
+            self._cause = "" if as_planned else self._cause if self._flown else decision.cause
             self._phase, self._cause = Phase.LANDED, self._cause or ("" if as_planned else "PX4 has disarmed")
             return
         plan = self._director.plan
-        self._cause = verdict.cause or (self._joining.obstacle(plan, telemetry) if plan else "")
-        if plan and any(isinstance(task, Land) for task in self._tasks[: plan.progress.step + 1]):
+        self._cause = decision.cause or (self._joining.obstacle(plan, telemetry) if plan else "")
+        if plan and self._itinerary.lands_by(plan.progress.step + 1):
             self.abort("the others are already landing")
-        if not self._cause and verdict.action is Action.FLY and self._tasks and self._may_take_off():
+        if not self._cause and decision.action is Action.FLY and self._may_take_off():
             orders.setpoint = self.navigation.setpoint(self._carrot)
             orders.command = self._authority.arm(now_ns, dt, telemetry)
         else:
             self._authority.stop_arming()
 
     def _may_take_off(self) -> bool:
-        """Now that GPS may have told us where we are, set the missions against the fence."""
-        try:
-            for number, task in enumerate(self._tasks[self._checked :], start=self._checked + 1):
-                if isinstance(task, Mission) and self.navigation.home_on_earth is None:
-                    self.abort("a mission needs a GPS fix at take-off")
-                self.check(task, f"step {number}")
-                self._checked = number
-        except InputError as error:
-            self.abort(f"{error.source}: {error.cause}")
+        if not self._itinerary.tasks:
+            return False
+        self.abort(self._itinerary.obstacle_to_take_off(self._circumstances()))
         return not self._abort_cause
+
+    def _circumstances(self) -> Circumstances:
+        return Circumstances(self._director.origin or self.navigation.home_on_earth, self._team.settings)
 
     def _climb(self, now_ns: int, dt: float) -> None:
         """Straight up, turning to the leader's heading so that the cameras see the same ground."""
-        navigation, carrot, first = self.navigation, self._carrot, self._tasks[0]
+        navigation, carrot, first = self.navigation, self._carrot, self._itinerary.tasks[0]
         assert isinstance(first, TakeOff) and self._climbing_s is not None
         top = navigation.home[2] + first.altitude_m
         carrot.chase(
@@ -291,16 +277,17 @@ class Pilot:
             self.abort("the take-off is not climbing")
 
     def _hold(self, now_ns: int, dt: float) -> None:
-        navigation = self.navigation
-        knows_height = navigation.estimate is not None or not self._authority.guessing
-        if not (knows_height and self._settings.safety.separation_guard):
-            self._carrot.brake(dt)
-            return
-        left_behind = self._team.leaves_us_behind(now_ns, self._safety.unfit_s, self._director.plan)
-        velocity = self._neighbours.stagger(left_behind)
-        if self._blindness.must_sink and velocity[2] <= 0 and not self._neighbours.one_is_just_below():
-            velocity[2] = -self._settings.limits.descent_m_s
+        navigation, velocity = self.navigation, np.zeros(3)
+        if navigation.estimate is not None or not self._authority.guessing:  # else our height is unknown
+            if self._blindness.must_sink and not self._neighbours.one_is_just_below():
+                velocity[2] = -self._descent_m_s()
+            elif self._settings.safety.separation_guard:
+                unfit_s, plan = self._safety.unfit_s, self._director.plan
+                velocity = self._neighbours.stagger(self._team.leaves_us_behind(now_ns, unfit_s, plan))
         self._carrot.cruise(confined(velocity, navigation, self._settings), dt)
+
+    def _descent_m_s(self) -> float:
+        return min(self._settings.limits.descent_m_s, self._authority.gps_loss.fastest_descent_m_s)
 
     def _join(self, now_ns: int, dt: float, telemetry: Telemetry) -> None:
         joining, plan = self._joining, self._director.plan
@@ -312,32 +299,35 @@ class Pilot:
         if joining.failed:
             self.abort("could not join the formation")
 
-    def _keep_formation(self, now_ns: int, dt: float, telemetry: Telemetry) -> bool:
+    def _keep_formation(self, now_ns: int, dt: float) -> bool:
         """Fly our slot, and lead if that falls to us. False while the formation has yet to gather."""
         team, director, epoch = self._team, self._director, self._epoch()
         if epoch is None:
             return False
         others, leads = team.reports(now_ns), team.leader == team.index
-        reports = {**others, team.index: self._report(telemetry)} if leads else {}
+        reports = {**others, team.index: self._report()} if leads else {}
         if not director.formed(epoch, others):
             if not (leads and all(report.still for report in reports.values())):
                 return False
             director.gather(now_ns, reports)
-        director.fly(now_ns, dt, self._carrot, self._tasks)
+        director.fly(now_ns, dt, self._carrot, self._itinerary.tasks)
 
         step = director.progress.step
-        given = step < len(self._tasks) and all(report.steps_given > step for report in others.values())
+        given = step < len(self._itinerary.tasks) and all(
+            report.steps_given > step for report in others.values()
+        )
         self._idle_s = 0.0 if given else self._idle_s + dt
         if self._idle_s > self._settings.safety.hold_timeout_s:
             self.abort("a flight script has stalled")
         if leads:
             caught_up = given and all(report.progress.step == step for report in others.values())
-            if caught_up and any(report.step_checksum != self._checksums[step] for report in others.values()):
+            ours = self._itinerary.checksum(step)
+            if caught_up and any(report.step_checksum != ours for report in others.values()):
                 self.abort(f"the aircraft differ on step {step + 1}")
             waits = team.awaits_newcomer(now_ns)
             may_go_on = caught_up and not waits and not self._abort_cause and team.in_touch(now_ns)
             try:
-                director.lead(dt, reports, self._tasks, may_go_on)
+                director.lead(dt, reports, self._itinerary.tasks, may_go_on)
             except ValueError as error:
                 self.abort(f"step {step + 1}: {error}")
             if waits:
@@ -348,7 +338,7 @@ class Pilot:
         """Come down in Offboard, with the guard at work, for as long as PX4 is sure to have a position."""
         navigation, carrot = self.navigation, self._carrot
         sinking = carrot.position[2] > navigation.position[2] - _LEASH_M
-        speed_m_s = self._settings.limits.descent_m_s
+        speed_m_s = self._descent_m_s()
         if self._authority.guessing:  # we cannot hand over to Land, so this speed may last to the ground
             speed_m_s = _TOUCHDOWN_M_S
         carrot.cruise(np.array([0.0, 0.0, -speed_m_s if sinking else 0.0]), dt)
@@ -357,12 +347,11 @@ class Pilot:
             orders.command = self._authority.land(now_ns, telemetry)
 
     def _landing_as_planned(self) -> bool:
-        tasks = self._tasks
-        return bool(tasks) and isinstance(tasks[-1], Land) and self._director.progress.step >= len(tasks)
+        return self._itinerary.lands_by(self._director.progress.step)
 
     def _steps_done(self) -> int:
         if self._landing_as_planned() and self._phase is not Phase.LANDED:
-            return len(self._tasks) - 1
+            return len(self._itinerary.tasks) - 1
         return max(self._director.progress.step, int(self._flown and self._climbing_s is None))
 
     def _epoch(self) -> int | None:
@@ -372,7 +361,7 @@ class Pilot:
     def _lag_m(self) -> float:
         return length(self._carrot.position - self.navigation.position)
 
-    def _report(self, telemetry: Telemetry) -> Report:
+    def _report(self) -> Report:
         navigation, epoch, progress = self.navigation, self._epoch(), self._director.progress
         sighting = None
         if navigation.estimate and epoch is not None:
@@ -381,21 +370,21 @@ class Pilot:
             sighting = Sighting(epoch, p_W, v_W, float(navigation.estimate.depth_m), navigation.height_m)
         return Report(
             phase_number=PHASES.index(self._phase),
-            fit=self._verdict.fit,
+            fit=self._decision.fit,
             still=self._carrot.still and self._phase is Phase.HOLDING,
             heading=self._carrot.yaw,
             lag_m=self._lag_m(),
-            steps_given=len(self._tasks),
-            step_checksum=self._checksums[progress.step] if progress.step < len(self._tasks) else 0,
+            steps_given=len(self._itinerary.tasks),
+            step_checksum=self._itinerary.checksum(progress.step),
             progress=progress,
             sighting=sighting,
-            gps=place_of(telemetry.global_position) if telemetry.global_position and not sighting else None,
+            gps=place_of(navigation.fix) if navigation.fix and not sighting else None,
             altitude_m=navigation.altitude_m,
         )
 
     def _notice(self) -> Notice:
-        routine = not self._cause or (self._director.plan is None and self._verdict.action <= Action.HOLD)
-        grave = self._verdict.evade or self._verdict.action >= Action.LAND
+        routine = not self._cause or (self._director.plan is None and self._decision.action <= Action.HOLD)
+        grave = self._decision.evade or self._decision.action >= Action.LAND
         severity = Severity.CRITICAL if grave else Severity.INFO if routine else Severity.WARNING
         if self._phase is Phase.OBSERVING and self._cause:
             severity = Severity.WARNING

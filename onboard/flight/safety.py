@@ -28,7 +28,7 @@ class Fault(Enum):
     TOO_CLOSE = auto()
     AUTOPILOT = auto()
     STALLED = auto()
-    HANDOVER = auto()
+    GPS_LOSS = auto()
     VISION = auto()
     COASTING = auto()
     RANGE_JUMP = auto()
@@ -54,7 +54,7 @@ RULES = {
     Fault.TOO_CLOSE: Rule(Action.HOLD),  # and evade, even while landing
     Fault.AUTOPILOT: Rule(Action.HOLD),
     Fault.STALLED: Rule(Action.HOLD),
-    Fault.HANDOVER: Rule(Action.HOLD),
+    Fault.GPS_LOSS: Rule(Action.HOLD),
     Fault.VISION: Rule(Action.HOLD),
     Fault.COASTING: Rule(Action.HOLD, confirm_s=0.4),
     Fault.RANGE_JUMP: Rule(Action.HOLD),
@@ -69,7 +69,7 @@ _PATIENCE_REGAINED = 0.5  # seconds for each second of sound flight, so a fault 
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class Decision:
     action: Action = Action.FLY
     cause: str = ""
     evade: bool = False
@@ -86,7 +86,7 @@ class Safety:
         self.unfit_s = 0.0  # how long this aircraft has been so, in the air
         self._final = (Action.FLY, "")
 
-    def judge(self, seen: Mapping[Fault, str], dt: float, airborne: bool) -> Verdict:
+    def judge(self, seen: Mapping[Fault, str], dt: float, airborne: bool) -> Decision:
         """`seen` gives each present fault's cause in plain words. On the ground, HOLD means wait."""
         self._lasted_s = {fault: self._lasted_s.get(fault, -dt) + dt for fault in Fault if fault in seen}
         faults = [fault for fault, lasted_s in self._lasted_s.items() if lasted_s >= RULES[fault].confirm_s]
@@ -112,4 +112,4 @@ class Safety:
             action, cause = self._final
         fit = action <= Action.HOLD and all(fault is Fault.PEER_UNFIT for fault in faults)
         self.unfit_s = self.unfit_s + dt if airborne and not fit else 0.0
-        return Verdict(action, cause, evade and action is not Action.RELEASE, fit)
+        return Decision(action, cause, evade and action is not Action.RELEASE, fit)

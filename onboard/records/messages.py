@@ -140,6 +140,26 @@ class Formation(Struct):
     target_angle_deg: float  # NaN unless formed up and holding an angle
 
 
+class Autopilot(Struct):
+    """What PX4 had last said, and what we sent it. L is its local frame, as east-north-up."""
+
+    t_ns: int
+    age_s: float
+    armed: bool
+    mode: str
+    failsafe: bool
+    position_valid: bool
+    gps: bool
+    battery_pct: float
+    p_LB: list[float]
+    v_L: list[float]
+    yaw: float
+    setpoint_p_L: list[float]  # this and the rest are empty if none was sent
+    setpoint_v_L: list[float]
+    odometry_p_VB: list[float]
+    command: str
+
+
 class GpsOrigin(Struct):
     """E is east-north-up at this place. `T_EW` is for that `epoch`, and empty if it is not known."""
 
@@ -235,7 +255,7 @@ LOG_LEVELS: dict[Level, int] = {"info": 2, "warning": 3, "error": 4}
 
 Message = (
     Imu | Range | Command | FrameResult | Motion | StatusChange | Keyframe | Snapshot | Link | Formation
-    | GpsOrigin | Dropped | FrameTransform | CompressedImage | PointCloud | Log
+    | Autopilot | GpsOrigin | Dropped | FrameTransform | CompressedImage | PointCloud | Log
 )  # fmt: skip
 
 TOPICS: dict[type[Message], str] = {
@@ -252,6 +272,7 @@ TOPICS: dict[type[Message], str] = {
     Snapshot: "snapshot",
     Link: "link",
     Formation: "formation",
+    Autopilot: "autopilot",
     GpsOrigin: "gps_origin",
     Dropped: "dropped",
     Log: "events",

@@ -76,8 +76,8 @@ class Recorder:
 
     @property
     def failure(self) -> str:
-        """Why the log has ended early, or nothing."""
-        return self._log.failure
+        """Why the log has ended early or has holes, or nothing."""
+        return self._log.failure or (self._spool.failure if self._spool else "")
 
     def imu(self, sample: ImuSample) -> None:
         self._write(messages.Imu(int(sample.t_ns), sample.gyro.tolist(), sample.accel.tolist()))
@@ -136,6 +136,9 @@ class Recorder:
         """The angle is judged against the truth over the stretches that have a target."""
         target = math.nan if target_angle_deg is None else target_angle_deg
         self._write(messages.Formation(t_ns, phase, baseline_goal_m, target))
+
+    def autopilot(self, exchange: messages.Autopilot) -> None:
+        self._write(exchange)
 
     def event(self, t_ns: int, text: str, level: messages.Level = "info") -> None:
         self._write(self._event(t_ns, text, level))

@@ -15,6 +15,7 @@ class Spool:
 
     def __init__(self, flush: Callable[[], None], flush_period_s: float) -> None:
         self.dropped = 0
+        self.failure = ""  # of the first job that raised
         self._flush, self._flush_period_s = flush, flush_period_s
         self._jobs: deque[tuple[Callable[[], None], bool]] = deque()
         self._images = 0
@@ -45,7 +46,14 @@ class Spool:
                 with self._lock:
                     job, holds_image = self._jobs.popleft()
                     self._images -= holds_image
-                job()
+                self._attempt(job)
             if time.monotonic() - flushed_s >= self._flush_period_s:
                 flushed_s = time.monotonic()
-                self._flush()
+                self._attempt(self._flush)
+
+    def _attempt(self, job: Callable[[], None]) -> None:
+        """One record that cannot be written must not cost the rest of the log."""
+        try:
+            job()
+        except Exception as error:
+            self.failure = self.failure or f"a record could not be logged: {error!r}"

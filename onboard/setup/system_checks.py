@@ -94,8 +94,8 @@ def _parameters(vehicle: Vehicle, autopilot: Autopilot) -> Iterator[Finding]:
             if len(unanswered) == _UNANSWERED_LIMIT:
                 break
         elif name in PARAMETERS and not (wanted := PARAMETERS[name]).allows(actual):
-            fix = f"Set it to {wanted.value:g}: {wanted.why}."
-            wrong.append(Finding(name, Verdict(wanted.verdict), f"is {actual:g}", fix))
+            fix = f"Set it to {wanted.value}: {wanted.why}."
+            wrong.append(Finding(name, Verdict(wanted.verdict), f"is {round(actual, 4):.10g}", fix))
         elif name in speed_limits and actual < speed_limits[name][1] - 1e-3:
             key, ours = speed_limits[name]
             fix = f"Raise it, or lower flight.limits.{key}: the aircraft would fall behind its place."

@@ -1,14 +1,17 @@
 """What a flight script and `longbase fly` refuse on the ground. tests/hil/live flies them."""
 
 import runpy
+import signal
 import subprocess
 import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
 
 import longbase
-from longbase import InputError, Uav
+from longbase import InputError, Phase, Uav
 from longbase.cli import build_app
 from onboard.flight.environment import CLOCK_VARIABLE, VEHICLE_VARIABLE, clock_setting, flight_clock
 from onboard.records.calibration_writer import camera_yaml
@@ -76,3 +79,45 @@ def test_the_benchs_clock_has_its_offset_and_drift(monkeypatch):
     monkeypatch.setenv(CLOCK_VARIABLE, "noon")
     with pytest.raises(InputError, match=CLOCK_VARIABLE):
         flight_clock()
+
+
+class Airborne(nullcontext):
+    """A flight that is sent `signals`, one each time it is asked whether it is down, and then is."""
+
+    def __init__(self, signals):
+        super().__init__()
+        self.signals, self.causes = list(signals), []
+        self.state, self.abort = SimpleNamespace(finished=False, phase=Phase.FORMATION), self.causes.append
+
+    @property
+    def armed(self):
+        if self.signals and (number := self.signals.pop(0)):
+            signal.raise_signal(number)
+        return bool(self.signals)
+
+
+def airborne(vehicle, monkeypatch, *signals):
+    vehicle.write_text(vehicle.read_text().replace("estimate_only: true", "estimate_only: false"))
+    flight = Airborne(signals)
+    monkeypatch.setattr("longbase.uav.LiveFlight", lambda *_: flight)
+    monkeypatch.setattr("longbase.uav.warm_up_with_progress", lambda _: None)
+    return flight
+
+
+def test_a_plain_script_outlives_its_terminal_and_lands_when_it_is_terminated(vehicle, monkeypatch):
+    flight = airborne(vehicle, monkeypatch, None, None, None)
+    with pytest.raises(KeyboardInterrupt), Uav(vehicle):
+        signal.raise_signal(signal.SIGHUP)
+        signal.raise_signal(signal.SIGTERM)
+    assert (flight.causes, flight.signals) == (["the script was stopped"], [])
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize(
+    ("second", "raised", "left"), [(None, ZeroDivisionError, 0), (signal.SIGTERM, KeyboardInterrupt, 2)]
+)
+def test_after_a_failure_it_takes_two_signals_to_quit_in_the_air(vehicle, monkeypatch, second, raised, left):
+    flight = airborne(vehicle, monkeypatch, signal.SIGTERM, None, second, None, None)
+    with pytest.raises(raised), Uav(vehicle):
+        raise ZeroDivisionError
+    assert len(flight.signals) == left

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from formation.settings import FlightSettings, FormationSettings
-from formation.steps import GoTo, Land, TakeOff
+from formation.autopilot import Mode
+from formation.settings import FlightSettings, FormationSettings, Limits
+from formation.steps import GoTo, Hold, Land, TakeOff
 from onboard.flight.state import Phase
+from onboard.link.channel import Conditions, Outage
 from tests.onboard.flight.test_faults import assert_finishes, cruising
 from tests.onboard.flight.toy import DT, Sky
+from userfiles.errors import InputError
 
 
 @pytest.mark.parametrize(
@@ -70,11 +73,12 @@ def test_the_aircraft_part_in_height_before_one_of_them_is_adrift(blind, upper):
     assert sky.aircraft[upper].p[2] - sky.aircraft[1 - upper].p[2] > 3
 
 
-def blind_for(seconds, indices):
+def blind_for(seconds, indices, gps=False, outages=()):
     sky = cruising(goal=(300, 0))
     sky.run(20)  # past PX4's test of its navigation
+    sky.channel.conditions = Conditions(outages=outages)
     for each in (sky.aircraft[index] for index in indices):
-        each.blind, each.gps, each.reports_position = True, False, False
+        each.blind, each.gps, each.reports_position = True, gps, False
     sky.run(seconds)
     return sky
 
@@ -89,6 +93,43 @@ def test_a_blind_aircraft_sinks_while_px4_can_still_hold_it_and_lands_once_it_is
     sky.run(8)
     assert (sky.phases()[0], sky.causes()[0]) == (Phase.LANDING, "neither GPS nor vision")
     assert sky.closest_m > 2
+
+
+@pytest.mark.parametrize("indices", [(0,), (1,), (0, 1)])
+def test_a_blind_aircraft_sinks_though_its_peer_is_silent(indices):
+    sky = blind_for(9, indices, outages=(Outage(0, math.inf),))
+    assert all(sky.aircraft[index].p[2] < 16 for index in indices) and sky.closest_m > 3
+
+
+def test_a_fix_that_px4_does_not_believe_is_no_aid():
+    assert blind_for(8, (0,), gps=True).aircraft[0].p[2] < 12
+
+
+def test_a_blind_aircraft_sinks_gently_while_px4_still_tests_its_navigation():
+    sky = Sky([TakeOff(30), Hold(30), Land()], settings=FlightSettings(limits=Limits(descent_m_s=3)))
+    sky.run(30, until=lambda: sky.phases() == [Phase.FORMATION] * 2)
+    blind = sky.aircraft[0]
+    blind.blind, blind.gps, blind.reports_position = True, False, False
+    sky.run(7)
+    assert blind.v[2] == pytest.approx(-2, abs=0.15)
+    sky.run(2.5)
+    assert blind.v[2] < -2.7
+
+
+def test_a_person_who_aborts_a_landing_has_taken_over():
+    sky = Sky([TakeOff(15), Land()])
+    landing = sky.aircraft[0]
+    sky.run(60, until=lambda: landing.mode is Mode.LAND)
+    sky.run(0.2)
+    landing.wanted_mode = Mode.OTHER
+    sky.run(0.2)
+    assert (sky.phases()[0], sky.causes()[0]) == (Phase.RELEASED, "a pilot took over")
+
+
+def test_a_step_that_leaves_out_a_coordinate_is_checked_where_it_really_goes():
+    with pytest.raises(InputError, match=r"step 3.*beyond the fence"):
+        Sky([TakeOff(20), GoTo(east_m=400), GoTo(north_m=400)])
+    Sky([TakeOff(20), GoTo(east_m=400), GoTo(0, 400)])
 
 
 def test_a_blind_aircraft_that_sees_again_goes_back_to_its_mission():

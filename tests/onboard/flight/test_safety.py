@@ -16,14 +16,14 @@ def test_no_final_action_is_undone_and_no_fault_is_answered_too_mildly(history):
     close_s = 0.0
     for faults, dt in history:
         close_s += dt * (Fault.TOO_CLOSE in faults)
-        verdict = safety.judge({fault: fault.name for fault in faults}, dt, airborne=True)
-        assert verdict.action >= final
-        assert all(verdict.action >= RULES[fault].action for fault in faults if not RULES[fault].confirm_s)
-        assert bool(verdict.cause) == (verdict.action is not Action.FLY)
-        threatened = Fault.TOO_CLOSE in faults and verdict.action is not Action.RELEASE
-        given_up = threatened and close_s > LONGEST_EVASION_S and verdict.action is Action.LAND
-        assert verdict.evade == threatened or given_up
-        final = verdict.action if verdict.action >= Action.LAND else final
+        decision = safety.judge({fault: fault.name for fault in faults}, dt, airborne=True)
+        assert decision.action >= final
+        assert all(decision.action >= RULES[fault].action for fault in faults if not RULES[fault].confirm_s)
+        assert bool(decision.cause) == (decision.action is not Action.FLY)
+        threatened = Fault.TOO_CLOSE in faults and decision.action is not Action.RELEASE
+        given_up = threatened and close_s > LONGEST_EVASION_S and decision.action is Action.LAND
+        assert decision.evade == threatened or given_up
+        final = decision.action if decision.action >= Action.LAND else final
 
 
 def test_a_fault_that_comes_and_goes_ends_in_a_landing():

@@ -208,6 +208,14 @@ def test_a_disk_that_fills_ends_the_log_but_raises_nothing(tmp_path, background)
     assert read_logs(tmp_path, EVERYTHING)[0].cut_short
 
 
+def test_a_record_that_cannot_be_written_is_reported_and_costs_no_other(tmp_path):
+    with Recorder(tmp_path, 0, [1], RIG, PRESETS["default"], "sim", background=True) as log:
+        log.event(1, object())
+        log.event(2, "after")
+    assert "could not be logged" in log.failure
+    assert [each.message for each in read_logs(tmp_path, {messages.Log})[0][messages.Log]] == ["after"]
+
+
 def test_a_folder_that_cannot_be_made_does_not_stop_the_flight(tmp_path):
     (tmp_path / "file").touch()
     with new_recorder(tmp_path / "file" / "run", images="jpeg") as log:

@@ -53,7 +53,7 @@ def test_the_manual_gives_each_parameter_its_value():
         values = [
             line.split("|")[2].strip() for line in lines if line.startswith("|") and f"`{name}`" in line
         ]
-        assert values == [f"{parameter.value:g}"], name
+        assert values == [f"{parameter.value:.10g}"], name
 
 
 def test_the_service_that_starts_at_boot_has_nothing_to_fly(tmp_path):

@@ -16,7 +16,7 @@ _REACTION_S = 0.3
 _OFF_COURSE_M = 8.0
 
 
-def envelope_faults(
+def bounds_faults(
     ours: Navigation, telemetry: Telemetry, lag_m: float, settings: FlightSettings
 ) -> dict[Fault, str]:
     """The fence counts as reached when we could only just stop short of it."""

@@ -1,0 +1,34 @@
+import os
+
+import numpy as np
+
+from formation.steps import TakeOff
+from onboard.flight.logbook import Logbook, flight_folder
+from onboard.records.log_reader import read_logs
+from onboard.records.messages import Autopilot
+from onboard.records.recorder import Recorder
+from onboard.slam.settings import PRESETS
+from tests.onboard.flight.toy import RIG, Sky
+
+
+def test_what_px4_said_and_every_command_to_it_are_logged(tmp_path):
+    sky = Sky([TakeOff(15)])
+    ours = sky.aircraft[0]
+    with Recorder(tmp_path, 0, [1], RIG, PRESETS["default"], "sim") as recorder:
+        logbook = Logbook(recorder)
+        while sky.t_s < 6:
+            sky.tick()
+            logbook.note(ours.told.t_ns, sky.pilots[0], ours.told, ours.orders)
+    logged = read_logs(tmp_path, {Autopilot})[0][Autopilot]
+    assert [each.command for each in logged if each.command] == ["offboard", "arm"]
+    assert (logged[0].armed, logged[-1].armed, logged[-1].mode) == (False, True, "offboard")
+    assert np.allclose(logged[-1].setpoint_p_L, logged[-1].p_LB, atol=1) and logged[-1].v_L[2] > 2
+
+
+def test_only_a_restart_in_the_air_goes_on_in_the_last_folder(tmp_path):
+    assert flight_folder(tmp_path, in_air=True).parent == tmp_path
+    (last := tmp_path / "last").mkdir()
+    (last / "uav0.mcap").touch()
+    assert flight_folder(tmp_path, in_air=True) == last != flight_folder(tmp_path, in_air=False)
+    os.utime(last / "uav0.mcap", (0, 0))
+    assert flight_folder(tmp_path, in_air=True) != last
