@@ -14,10 +14,12 @@ from onboard.flight.navigation import Navigation
 from onboard.flight.safety import Fault
 from onboard.flight.state import Phase
 from onboard.flight.team import Peer, Team
+from onboard.flight.vision import TOUCHDOWN_M
 from onboard.slam.arrays import Vec3
 
 _GPS_TELLS_FROM_M = 5.0  # nearer than this, two receivers' errors can reverse the bearing
 _STAGGER_M, _PASS_UNDER_M, _STAGGER_WITHIN_M = 3.0, 5.0, 20.0
+_WIDE_BERTH_M, _SIDESTEP_M_S = 10.0, 1.5
 
 
 @dataclass
@@ -30,6 +32,7 @@ class _Neighbour:
     report: Report | None = None  # None while it is silent
     separation: Separation | None = None
     threatens: bool = False
+    down: bool = False  # or in the last metres of a landing
 
     @property
     def near(self) -> bool:
@@ -98,6 +101,15 @@ class Neighbours:
             speed_m_s = sinking_speed(self._navigation.height_m)
         return np.array([0.0, 0.0, speed_m_s])
 
+    def sidestep(self) -> Vec3:
+        """The level velocity away from those that may come down anywhere: once landed, we cannot dodge."""
+        velocity = np.zeros(3)
+        for known in self._known.values():
+            may_drift = not known.down and (known.report is None or known.report.unaided)
+            if may_drift and known.separation and known.separation.range_m < _WIDE_BERTH_M:
+                velocity -= 0.0 if known.towards is None else known.towards * (1, 1, 0)
+        return velocity * (_SIDESTEP_M_S / length(velocity)) if velocity.any() else velocity
+
     def one_is_just_below(self) -> bool:
         """At a level that we would sink into. A silent one's level is old news, and is left to the guard."""
         return any(
@@ -123,6 +135,7 @@ class Neighbours:
             if known.level_m is None:  # we have started in the air, where a formation is level
                 known.level_m = float(ours.position[2])
             return None
+        known.down = report.altitude_m < TOUCHDOWN_M + 1 and report.phase is not Phase.TAKING_OFF
         sighting, offset_m = report.sighting, known.level_less_altitude_m
         if sighting is None or sighting.epoch != epoch:
             known.level_m = report.altitude_m + (float(ours.home[2]) if offset_m is None else offset_m)

@@ -34,6 +34,7 @@ from onboard.slam.rig import Rig
 _LONGEST_STEP_S = 0.3
 _LEASH_M = 5.0  # a climb or descent waits for an aircraft that is this far behind
 _TOUCHDOWN_M_S = 0.7
+_LONGEST_SIDESTEP_S = 10.0
 _TAKE_OFF_S = 15.0  # allowed on top of the climb itself
 
 
@@ -68,6 +69,7 @@ class Pilot:
         self._was_guessing = False
         self._flown = False  # we have been armed
         self._climbing_s: float | None = None  # since we armed; None unless taking off
+        self._sidestep_s = 0.0
         self._idle_s = 0.0  # in formation, with no step to fly
 
     def submit(self, task: Task) -> None:
@@ -337,6 +339,8 @@ class Pilot:
     def _descend(self, now_ns: int, dt: float, telemetry: Telemetry, orders: Orders) -> None:
         """Come down in Offboard, with the guard at work, for as long as PX4 is sure to have a position."""
         navigation, carrot = self.navigation, self._carrot
+        if self._gives_way(dt):
+            return
         sinking = carrot.position[2] > navigation.position[2] - _LEASH_M
         speed_m_s = self._descent_m_s()
         if self._authority.guessing:  # we cannot hand over to Land, so this speed may last to the ground
@@ -345,6 +349,18 @@ class Pilot:
         low = navigation.height_m < TOUCHDOWN_M or not sinking or not telemetry.in_air
         if (low or self._blindness.nearly_adrift) and math.hypot(*carrot.velocity[:2]) < 0.5:
             orders.command = self._authority.land(now_ns, telemetry)
+
+    def _gives_way(self, dt: float) -> bool:
+        """In a landing for a fault, step aside from a peer that cannot steer, if we ourselves still can."""
+        navigation = self.navigation
+        able = self._authority.in_control and not navigation.unaided and navigation.height_m > TOUCHDOWN_M
+        if self._decision.action is not Action.LAND or not able or self._sidestep_s > _LONGEST_SIDESTEP_S:
+            return False
+        velocity = confined(self._neighbours.sidestep(), navigation, self._settings)
+        if velocity.any():
+            self._sidestep_s += dt
+            self._carrot.cruise(velocity, dt)
+        return bool(velocity.any())
 
     def _landing_as_planned(self) -> bool:
         return self._itinerary.lands_by(self._director.progress.step)

@@ -39,7 +39,7 @@ BASE = Scenario(
 )
 _NO_GPS = Fault(Kind.GPS_LOSS, at_s=8)
 _LAKE = replace(BASE.terrain, water=(Water(0, 40, 30),))
-_CRUISING_S = 18.5  # at full speed, and PX4 on vision alone
+_CRUISING_S = 19.8  # at full speed, and PX4 on vision alone
 
 # For the mixtures: how long each may last (None: to the end), and its size.
 _BRIEF, _ANY = (0.3, 1.0, 2.0, 4.0), (0.3, 1.0, 2.0, 4.0, 8.0, None)

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from formation.autopilot import Mode
-from formation.settings import FlightSettings, FormationSettings, Limits
+from formation.settings import FlightSettings, FormationSettings, Limits, SafetySettings
 from formation.steps import GoTo, Hold, Land, TakeOff
 from onboard.flight.state import Phase
 from onboard.link.channel import Conditions, Outage
@@ -114,6 +114,19 @@ def test_a_blind_aircraft_sinks_gently_while_px4_still_tests_its_navigation():
     assert blind.v[2] == pytest.approx(-2, abs=0.15)
     sky.run(2.5)
     assert blind.v[2] < -2.7
+
+
+def test_a_landing_keeps_well_away_from_a_peer_that_has_died():
+    sky = Sky(
+        [TakeOff(20), Hold(60), Land()], settings=FlightSettings(safety=SafetySettings(hold_timeout_s=5))
+    )
+    sky.run(20)
+    sky.aircraft[1].hung = True
+    sky.run(4)
+    sky.aircraft[1].drift = np.array([0, 0, -0.7])
+    assert math.dist(sky.aircraft[0].p[:2], sky.aircraft[1].p[:2]) < 5
+    sky.run_to_end()
+    assert sky.phases()[0] is Phase.LANDED and math.dist(sky.aircraft[0].p[:2], sky.aircraft[1].p[:2]) > 9
 
 
 def test_a_person_who_aborts_a_landing_has_taken_over():
