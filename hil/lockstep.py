@@ -36,6 +36,7 @@ from onboard.records.recorder import Images, Recorder
 from onboard.records.run import finish_run, prepare_run_folder
 from onboard.records.summary import Summary
 from onboard.records.truth import TruthWriter
+from onboard.replay import Progress
 from onboard.slam.arrays import Array
 from onboard.slam.settings import PRESETS, SlamSettings
 
@@ -185,7 +186,6 @@ class Aircraft:
             self._session.receive(name, fields)
 
 
-Progress = Callable[[str, float | None], None]  # the stage, and the share of it done if that is known
 Watch = Callable[[World, Sequence[Aircraft]], None]
 
 

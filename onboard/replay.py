@@ -2,11 +2,13 @@
 
 import gc
 import time
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+
+import numpy as np
 
 from drivers.samples import Frame, ImuSample
 from onboard.agent import Agent, warm_up
@@ -37,7 +39,6 @@ class _Aircraft:
     ) -> None:
         self.recording, self.recorder = recording, recorder
         self._peers, self._settings = peers, settings
-        self._imu_t_ns: list[int] = recording.imu_t_ns.tolist()
         self._range_t_ns = [sample.t_ns for sample in recording.ranges]
         self._command_t_ns = [command.t_ns for command in recording.commands]
         self._imu_fed = self._ranges_fed = self._commands_fed = 0
@@ -67,9 +68,9 @@ class _Aircraft:
         for number in range(self._commands_fed, until):
             self._obey(recording.commands[number], number)
         self._commands_fed = until
-        until = min(bisect_left(self._imu_t_ns, now_ns) + 1, len(self._imu_t_ns))
+        until = min(int(np.searchsorted(recording.imu_t_ns, now_ns)) + 1, len(recording.imu_t_ns))
         for row in range(self._imu_fed, until):
-            sample = ImuSample(self._imu_t_ns[row], recording.gyro[row], recording.accel[row])
+            sample = ImuSample(int(recording.imu_t_ns[row]), recording.gyro[row], recording.accel[row])
             self.agent.add_imu(sample)
             self.recorder.imu(sample)
         self._imu_fed = until
@@ -109,10 +110,29 @@ def replay(
 
     `watch` is called after each frame has been tracked and the work that follows it is done.
     """
-    settings = settings or recording.settings or PRESETS["default"]
     if recording.settings is not None and out.resolve() == recording.path.resolve():
         raise InputError(out, "holds the logs being replayed, which would be lost", "Choose another folder.")
     prepare_run_folder(out)
+    write_logs(recording, out, settings, conditions, images, progress, watch)
+    for index, aircraft in recording.aircraft.items():
+        if aircraft.truth:
+            with TruthWriter(out, index) as writer:
+                writer.add_all(aircraft.truth)
+    progress("Writing the report" if report else "Summing up", None)
+    return finish_run(out, report)
+
+
+def write_logs(
+    recording: Recording,
+    out: Path,
+    settings: SlamSettings | None = None,
+    conditions: Conditions = PERFECT,
+    images: Images = "none",
+    progress: Progress = lambda stage, share: None,
+    watch: Watch | None = None,
+) -> None:
+    """The replay itself, which never touches the truth."""
+    settings = settings or recording.settings or PRESETS["default"]
     warm_up(settings, lambda share: progress("Loading the kernels (the first time, compiling them)", share))
     with ExitStack() as stack:
         team = {}
@@ -126,14 +146,9 @@ def replay(
         gc.freeze()  # so that a collection in mid-flight does not walk all that has been loaded
         stack.callback(gc.unfreeze)
         _fly(team, Channel(conditions, start_ns=recording.start_ns), recording.start_ns, progress, watch)
-    for index, aircraft in team.items():
+    for aircraft in team.values():
         if aircraft.recorder.failure:
             raise OSError(aircraft.recorder.failure)
-        if aircraft.recording.truth:
-            with TruthWriter(out, index) as writer:
-                writer.add_all(aircraft.recording.truth)
-    progress("Writing the report" if report else "Summing up", None)
-    return finish_run(out, report)
 
 
 def _fly(

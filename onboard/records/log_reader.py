@@ -3,10 +3,11 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 
@@ -53,9 +54,7 @@ def log_files(folder: Path) -> list[Path]:
 def read_logs(folder: Path, kinds: Collection[type[Message]]) -> dict[int, FlightLog]:
     """The logs in a folder, by aircraft, with only these kinds of message."""
     logs: dict[int, FlightLog] = {}
-    for path in log_files(folder):
-        if _part_number(path) > 1 and path.stat().st_size == 0:  # a restart onto a full disk
-            continue
+    for path in _logs_with_content(folder):
         header = read_header(path)
         if header.index in logs and _part_number(path) == 1:
             cause = f"is from uav{header.index}, and so is {logs[header.index].path.name}"
@@ -63,6 +62,17 @@ def read_logs(folder: Path, kinds: Collection[type[Message]]) -> dict[int, Fligh
         rebooted = header.index in logs
         _read_messages(path, logs.setdefault(header.index, FlightLog(path, header)), kinds, rebooted)
     return dict(sorted(logs.items()))
+
+
+def stream_logs(folder: Path, kinds: Collection[type[_M]]) -> Iterator[tuple[int, _M]]:
+    """Each message of these kinds with its aircraft, in the order logged, where they are too many to keep."""
+    for path in _logs_with_content(folder):
+        index = read_header(path).index
+        by_topic = _topics(index, kinds)
+        with suppress(*mcap_scan.DAMAGE):  # all before the damage is good
+            for message in mcap_scan.messages(path):
+                if kind := by_topic.get(message.topic):
+                    yield index, _decode(message.data, kind)
 
 
 def read_header(path: Path) -> LogHeader:
@@ -84,13 +94,22 @@ def read_header(path: Path) -> LogHeader:
         ) from None
 
 
+def _logs_with_content(folder: Path) -> list[Path]:
+    """A restart onto a full disk leaves an empty one."""
+    return [path for path in log_files(folder) if _part_number(path) == 1 or path.stat().st_size]
+
+
+def _topics(index: int, kinds: Collection[type[_M]]) -> dict[str, type[_M]]:
+    return {f"/uav{index}/{TOPICS[cast(type[Message], kind)]}": kind for kind in kinds}
+
+
 def _part_number(path: Path) -> int:
     numbered = re.search(r"\.(\d+)\.mcap$", path.name)
     return int(numbered[1]) if numbered else 1
 
 
 def _read_messages(path: Path, log: FlightLog, kinds: Collection[type[Message]], rebooted: bool) -> None:
-    by_topic = {f"/uav{log.header.index}/{TOPICS[kind]}": kind for kind in kinds}
+    by_topic = _topics(log.header.index, kinds)
     try:
         for message in mcap_scan.messages(path):
             if rebooted:

@@ -1,5 +1,7 @@
 """Opens a recording: a folder of flight logs, or folders in EuRoC's layout."""
 
+from array import array
+from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 
@@ -7,15 +9,15 @@ import numpy as np
 
 from drivers.samples import RangeSample
 from onboard.records import euroc, messages
-from onboard.records.log_reader import FlightLog, log_files, read_logs
+from onboard.records.log_reader import FlightLog, log_files, read_logs, stream_logs
 from onboard.records.recording import AircraftRecording, Recording, Shot
 from onboard.records.timeline import ClockRelation, relate_clocks
 from onboard.records.truth import read_truth
+from onboard.slam.arrays import Array
 from userfiles.errors import InputError
 
 _WHAT_TO_GIVE = "Give a folder that holds each aircraft's uavN.mcap, or uavN/mav0 in EuRoC's layout."
 _INPUTS = (
-    messages.Imu,
     messages.Range,
     messages.CompressedImage,
     messages.Command,
@@ -73,9 +75,9 @@ def _check_team(recording: Recording) -> None:
 
 
 def _read_logged_flight(folder: Path) -> Recording:
-    logs = read_logs(folder, _INPUTS)
-    for log in logs.values():
-        if not log.images or not log[messages.Imu]:
+    logs, imus = read_logs(folder, _INPUTS), _logged_imus(folder)
+    for index, log in logs.items():
+        if not log.images or index not in imus:
             fix = "Turn on the logging of images for the next flight; `longbase report` works without them."
             raise InputError(log.path, f"holds no {'IMU samples' if log.images else 'images'}", fix)
         if any(later.path != one.path and later.t_ns <= one.t_ns for one, later in pairwise(log.images)):
@@ -85,12 +87,22 @@ def _read_logged_flight(folder: Path) -> Recording:
     for index in logs.keys() - clocks.keys():
         cause = "never heard the other aircraft, so its clock cannot be matched with theirs"
         raise InputError(logs[index].path, cause, "Check that the logs are from one flight, and the link.")
-    team = {index: _logged_aircraft(log, clocks[index]) for index, log in logs.items()}
+    team = {index: _logged_aircraft(log, clocks[index], *imus[index]) for index, log in logs.items()}
     return Recording(folder, team, logs[min(logs)].header.settings).subset(list(team))
 
 
-def _logged_aircraft(log: FlightLog, clock: ClockRelation) -> AircraftRecording:
-    imu = sorted(log[messages.Imu], key=lambda sample: sample.t_ns)
+def _logged_imus(folder: Path) -> dict[int, tuple[Array, Array]]:
+    """Each aircraft's stamps and readings. As objects, an hour of them would take most of a gigabyte."""
+    stamps: defaultdict[int, array[int]] = defaultdict(lambda: array("q"))
+    readings: defaultdict[int, array[float]] = defaultdict(lambda: array("d"))
+    for index, sample in stream_logs(folder, [messages.Imu]):
+        stamps[index].append(sample.t_ns)
+        readings[index].extend(sample.gyro + sample.accel)
+    return {index: (np.asarray(stamps[index]), np.reshape(readings[index], (-1, 6))) for index in stamps}
+
+
+def _logged_aircraft(log: FlightLog, clock: ClockRelation, imu_t_ns: Array, imu: Array) -> AircraftRecording:
+    in_order = np.argsort(imu_t_ns, kind="stable")
     ranges = sorted(log[messages.Range], key=lambda sample: sample.t_ns)
     return AircraftRecording(
         index=log.header.index,
@@ -98,9 +110,9 @@ def _logged_aircraft(log: FlightLog, clock: ClockRelation) -> AircraftRecording:
         shots=[
             Shot(each.t_ns, each.path, each.read) for each in sorted(log.images, key=lambda each: each.t_ns)
         ],
-        imu_t_ns=np.array([sample.t_ns for sample in imu], np.int64),
-        gyro=np.array([sample.gyro for sample in imu]),
-        accel=np.array([sample.accel for sample in imu]),
+        imu_t_ns=imu_t_ns[in_order],
+        gyro=imu[in_order, :3],
+        accel=imu[in_order, 3:],
         ranges=[RangeSample(each.t_ns, each.peer, each.range_m) for each in ranges if each.fed],
         commands=sorted(log[messages.Command], key=lambda command: command.t_ns),
         clock=clock,
