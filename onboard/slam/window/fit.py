@@ -22,7 +22,7 @@ class Misfit:
     reprojection: float = 0.0  # RMS of the inliers, in the rays' units
     rejected_sighting_share: float = 0.0
     rejected_range_share: float = 0.0
-    imu_sigmas: float = 0.0  # RMS
+    imu_sigmas: float = 0.0  # RMS, but for a knock
     ranges: int = 0
 
 
@@ -42,7 +42,7 @@ def misfit(objective: Objective, x: Variables) -> Misfit:
         if isinstance(term, RangeTerm) and (ranges := len(term.ranges)) >= _FEWEST_RANGES:
             wild_share = float(np.mean(np.abs(term.errors(x)[0]) > _WILD_RANGE_SIGMAS))
         elif isinstance(term, ImuTerms):
-            imu_sigmas = math.sqrt(2 * term.cost(x) / (15 * (len(term.chain) - 1)))
+            imu_sigmas = _lasting_sigmas([error for error, _ in term.errors(x)])
     errors = (squares * objective.reprojection.observations.sigmas**2)[inliers]
     return Misfit(
         math.sqrt(errors.sum() / max(len(errors), 1)),
@@ -51,6 +51,12 @@ def misfit(objective: Objective, x: Variables) -> Misfit:
         imu_sigmas,
         ranges,
     )
+
+
+def _lasting_sigmas(errors: list[Array]) -> float:
+    """A knock spoils at most two terms, which the loss discounts. What spoils more is a fault."""
+    squares = sorted(float(np.mean(error**2)) for error in errors)
+    return math.sqrt(np.mean(squares[:-2] or squares))
 
 
 def assess(

@@ -3,6 +3,7 @@
 Each end of a term has 19 columns: camera pose 6, motion 9, camera rotation 3, time offset 1.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from onboard.slam.mapping.keyframe import Inertial
 from onboard.slam.window.variables import TIME_OFFSET, Variables, scatter
 
 END_COLUMNS = 19
+_TRUSTED_SQUARE = 15 * 3.0**2  # three sigmas RMS
 
 
 class Body(NamedTuple):
@@ -105,13 +107,21 @@ class ImuTerms:
         return [imu_error(*link) for link in zip(bodies[:-1], bodies[1:], measured, strict=True)]
 
     def cost(self, x: Variables) -> float:
-        return sum(float(error @ error) for error, _ in self.errors(x)) / 2
+        return sum(_loss(float(error @ error))[0] for error, _ in self.errors(x))
 
     def linearise(self, x: Variables, H: Array, g: Array) -> float:
         total, first = 0.0, x.columns(np.array([0]), 0, calibration=True)[:END_COLUMNS]
         stride = np.repeat([6, 9, 0], [6, 9, 4])
         columns, stride = np.r_[first, first + stride], np.tile(stride, 2)
         for k, (error, J) in enumerate(self.errors(x)):
-            scatter(H, g, columns + k * stride, J.T @ J, error @ J)
-            total += float(error @ error) / 2
+            cost, weight = _loss(float(error @ error))
+            scatter(H, g, columns + k * stride, J.T @ J * weight, error @ J * weight)
+            total += cost
         return total
+
+
+def _loss(square: float) -> tuple[float, float]:
+    """The cost and the weight. Else one knock to the IMU bends the window, and passes for a range bias."""
+    if square <= _TRUSTED_SQUARE:
+        return square / 2, 1.0
+    return _TRUSTED_SQUARE * (1 + math.log(square / _TRUSTED_SQUARE)) / 2, _TRUSTED_SQUARE / square

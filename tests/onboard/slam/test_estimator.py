@@ -120,6 +120,12 @@ def test_a_step_in_the_accelerometers_bias_leaves_no_lasting_error_in_the_veloci
     assert len(speeds) > 5 and max(speeds[-4:]) < 0.15
 
 
+def test_a_knock_to_the_imus_fakes_no_range_bias_and_costs_no_map():
+    flown = Flown(scenario(faults=(Fault(Kind.IMU_BIAS, 5, 0.3, size=-1.5),)), line(9, 20))
+    biases = [bias for agent in flown.agents for bias in agent.view().calibration.range_bias_m.values()]
+    assert flown.resets == [0, 0] and max(map(abs, biases)) < 0.1 and flown.ate_m() < 0.1
+
+
 def test_a_good_calibration_is_left_alone():
     flown = Flown(scenario(), spiral(8, 30, 45))
     found = flown.agents[0].view().calibration

@@ -30,7 +30,8 @@ def normal_equations(term, x):
     return H, g
 
 
-def test_the_imu_jacobians():
+def test_the_imu_jacobians(monkeypatch):
+    monkeypatch.setattr("onboard.slam.window.imu_terms._TRUSTED_SQUARE", np.inf)
     x = away_from_the_optimum()
 
     def errors(step):
