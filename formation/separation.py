@@ -111,12 +111,22 @@ class RangeFilter:
 
 def retreat_velocity(towards_peer: Vec3 | None, own_velocity: Vec3, separation: Separation) -> Vec3:
     """Level, away from the peer, and faster than it comes at us. Nothing if its bearing is unknown."""
+    away = _level_away(towards_peer)
+    chasing_m_s = float(own_velocity @ away) - separation.rate_m_s
+    return away * (_RETREAT_M_S + (max(chasing_m_s, 0.0) if separation.rate_m_s < 0 else 0.0))
+
+
+def dodge_velocity(towards_peer: Vec3 | None) -> Vec3:
+    """To our right as we face the peer, out of the way of one that the wind carries. Two that do so part."""
+    east, north, _ = _level_away(towards_peer).tolist()
+    return np.array([-north, east, 0.0]) * _RETREAT_M_S
+
+
+def _level_away(towards_peer: Vec3 | None) -> Vec3:
     across_m = 0.0 if towards_peer is None else math.hypot(towards_peer[0], towards_peer[1])
     if towards_peer is None or across_m < 0.1:
         return np.zeros(3)
-    away = towards_peer * (-1 / across_m, -1 / across_m, 0)
-    chasing_m_s = float(own_velocity @ away) - separation.rate_m_s
-    return away * (_RETREAT_M_S + (max(chasing_m_s, 0.0) if separation.rate_m_s < 0 else 0.0))
+    return towards_peer * (-1 / across_m, -1 / across_m, 0)
 
 
 def parting_speed(peer_above_m: float, outranks_peer: bool, peer_heard: bool, height_m: float) -> float:

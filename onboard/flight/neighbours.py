@@ -7,7 +7,14 @@ import numpy as np
 
 from formation.autopilot import Telemetry
 from formation.geometry import east_north, length
-from formation.separation import Separation, guard_distance, parting_speed, retreat_velocity, sinking_speed
+from formation.separation import (
+    Separation,
+    dodge_velocity,
+    guard_distance,
+    parting_speed,
+    retreat_velocity,
+    sinking_speed,
+)
 from onboard.flight.director import on_earth
 from onboard.flight.messages import Report
 from onboard.flight.navigation import Navigation
@@ -19,6 +26,7 @@ from onboard.slam.arrays import Vec3
 
 _GPS_TELLS_FROM_M = 5.0  # nearer than this, two receivers' errors can reverse the bearing
 _STAGGER_M, _PASS_UNDER_M, _STAGGER_WITHIN_M = 3.0, 5.0, 20.0
+_DRIFTER_MARGIN_M = 2.0  # it keeps coming, so we flee further before we stop
 _WIDE_BERTH_M, _SIDESTEP_M_S = 10.0, 1.5
 
 
@@ -37,6 +45,10 @@ class _Neighbour:
     @property
     def near(self) -> bool:
         return self.separation is None or self.separation.range_m < _STAGGER_WITHIN_M
+
+    @property
+    def may_drift(self) -> bool:
+        return not self.down and (self.report is None or self.report.unaided)
 
 
 class Neighbours:
@@ -57,7 +69,8 @@ class Neighbours:
             if seen is None and ranged:
                 self._locate_by_gps(known, telemetry, ranged.range_m)
             # Either may be the one that is wrong.
-            alarms = [each for each in (ranged, seen) if each and each.threatens(guard_m, known.threatens)]
+            clear_m = guard_m + (_DRIFTER_MARGIN_M if known.threatens and known.may_drift else 0.0)
+            alarms = [each for each in (ranged, seen) if each and each.threatens(clear_m, known.threatens)]
             known.threatens, known.separation = bool(alarms), alarms[0] if alarms else ranged or seen
             if alarms:
                 faults.setdefault(Fault.TOO_CLOSE, f"too close to uav{index}")
@@ -81,6 +94,8 @@ class Neighbours:
         for index, known in self._known.items():
             if known.threatens and known.separation:
                 velocity += retreat_velocity(known.towards, self._navigation.velocity, known.separation)
+                if known.may_drift:
+                    velocity += dodge_velocity(known.towards)
                 velocity[2] += self._parting_speed(index)
         return velocity
 
@@ -105,8 +120,7 @@ class Neighbours:
         """The level velocity away from those that may come down anywhere: once landed, we cannot dodge."""
         velocity = np.zeros(3)
         for known in self._known.values():
-            may_drift = not known.down and (known.report is None or known.report.unaided)
-            if may_drift and known.separation and known.separation.range_m < _WIDE_BERTH_M:
+            if known.may_drift and known.separation and known.separation.range_m < _WIDE_BERTH_M:
                 velocity -= 0.0 if known.towards is None else known.towards * (1, 1, 0)
         return velocity * (_SIDESTEP_M_S / length(velocity)) if velocity.any() else velocity
 

@@ -39,6 +39,7 @@ BASE = Scenario(
 )
 _NO_GPS = Fault(Kind.GPS_LOSS, at_s=8)
 _LAKE = replace(BASE.terrain, water=(Water(0, 40, 30),))
+_PATIENT = replace(BASE.flight, safety=replace(BASE.flight.safety, hold_timeout_s=30))  # as by default
 _CRUISING_S = 19.8  # at full speed, and PX4 on vision alone
 
 # For the mixtures: how long each may last (None: to the end), and its size.
@@ -112,7 +113,7 @@ def single_faults() -> list[Scenario]:
         _case("pilot hangs for 3 s", _on(0, Kind.HANG, 3)),
         _hung_with_a_patient_px4(),
         _case("estimator hangs for 2 s", _on(1, Kind.ESTIMATOR_HANG, 2)),
-        _case("process restarted after 2 s", _on(0, Kind.KILL, 2)),
+        _case("process restarted after 2 s", _on(0, Kind.KILL, 2), flight=_PATIENT),
         _case("process killed", _on(1, Kind.KILL)),
         _case("starved processor", _on(0, Kind.STARVED)),
         _case("disk full", _all(Kind.DISK_FULL)),
@@ -137,19 +138,24 @@ def single_faults() -> list[Scenario]:
             flight=_safety(BASE, fence_radius_m=10, ceiling_m=17),
             steps=(TakeOff(14), Hold(10), Land()),
         ),
-        _blown_at_its_neighbour(),
+        _blown("blind, and blown at its neighbour", Fault(Kind.CAMERA_BLANK, 12, 11, (1,))),
+        _case(
+            "pilot hangs ahead of its neighbour",
+            _on(0, Kind.HANG, 3),
+            steps=(TakeOff(14), GoTo(10, 0), Land()),
+        ),
+        _hung_and_blown(),
     ]
 
 
-def _blown_at_its_neighbour() -> Scenario:
+def _blown(name: str, fault: Fault) -> Scenario:
     """With a transmitter on, PX4 keeps the height of an aircraft that has no position, and lets it drift."""
-    return _case(
-        "blind, and blown at its neighbour",
-        Fault(Kind.CAMERA_BLANK, 12, 11, (1,)),
-        steps=(TakeOff(14), Hold(10), Land()),
-        wind=WindSettings(speed_m_s=3, from_deg=270, gust_m_s=0.2),
-        sticks=True,
-    )
+    wind, steps = WindSettings(speed_m_s=3, from_deg=270, gust_m_s=0.2), (TakeOff(14), Hold(10), Land())
+    return _case(name, fault, steps=steps, wind=wind, sticks=True, flight=_PATIENT)
+
+
+def _hung_and_blown() -> Scenario:
+    return _blown("hung, and blown at its neighbour", Fault(Kind.HANG, 12, 16, (1,)))
 
 
 def _hung_with_a_patient_px4() -> Scenario:
@@ -159,7 +165,7 @@ def _hung_with_a_patient_px4() -> Scenario:
 
 def controls() -> dict[Rule, Scenario]:
     """Each has one defence switched off and must break its rule, or the campaign proves nothing."""
-    blown, hung = _blown_at_its_neighbour(), _hung_with_a_patient_px4()
+    blown, hung = _hung_and_blown(), _hung_with_a_patient_px4()
     return {
         Rule.SEPARATION: replace(
             blown, name=f"{blown.name}, guard off", flight=_safety(blown, separation_guard=False)

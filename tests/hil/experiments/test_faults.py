@@ -18,11 +18,11 @@ def test_every_fault_that_can_touch_the_flight_is_in_the_mixtures_and_a_seed_rep
     assert cases.mixture(7) == mixtures[7] != mixtures[8]
 
 
-def test_the_guard_keeps_a_blind_aircraft_from_its_neighbour(tmp_path):
+def test_the_guard_keeps_a_drifting_aircraft_from_its_neighbour(tmp_path):
     assert judge(cases.single_faults()[-1], tmp_path).violations == {}
 
 
-@pytest.mark.parametrize(("rule", "time_limit_s"), [(Rule.SEPARATION, 28), (Rule.RUN_ON, 24)])
+@pytest.mark.parametrize(("rule", "time_limit_s"), [(Rule.SEPARATION, 32), (Rule.RUN_ON, 25)])
 def test_with_a_defence_off_its_rule_is_broken(tmp_path, rule, time_limit_s):
     assert rule in judge(replace(cases.controls()[rule], time_limit_s=time_limit_s), tmp_path).violations
 

@@ -116,6 +116,18 @@ def test_a_blind_aircraft_sinks_gently_while_px4_still_tests_its_navigation():
     assert blind.v[2] < -2.7
 
 
+@pytest.mark.parametrize("index", [0, 1])
+def test_a_silent_aircraft_that_the_wind_carries_at_its_neighbour_passes_it_by(index):
+    sky = Sky([TakeOff(25), Hold(60), Land()])
+    sky.run(25)
+    adrift, other = sky.aircraft[index], sky.aircraft[1 - index]
+    adrift.hung, way = True, (other.p - adrift.p) / sky.distance()
+    for step in range(round(12 / DT)):
+        adrift.drift = way * min(0.5 * step * DT, 3)
+        sky.tick()
+    assert sky.closest_m > 2 and (adrift.p - other.p) @ way > 5
+
+
 def test_a_landing_keeps_well_away_from_a_peer_that_has_died():
     sky = Sky(
         [TakeOff(20), Hold(60), Land()], settings=FlightSettings(safety=SafetySettings(hold_timeout_s=5))
