@@ -25,7 +25,13 @@ from hil.scenario import Scenario, check_steps
 from hil.sensors.camera import Shot
 from hil.settings import LinkSettings
 from hil.world import Readings, World
-from onboard.flight.environment import CLOCK_VARIABLE, clock_setting, tune_interpreter, wall_less_monotonic_ns
+from onboard.flight.environment import (
+    CLOCK_VARIABLE,
+    clock_setting,
+    real_time,
+    tune_interpreter,
+    wall_less_monotonic_ns,
+)
 from onboard.records.run import prepare_run_folder
 from onboard.records.truth import TruthWriter
 from onboard.vehicle import KEY_BYTES
@@ -105,7 +111,8 @@ class _Bench:
         self._harnesses: list[Harness] = []
         for index, (payload, autopilot) in enumerate(zip(world.aircraft, self._autopilots, strict=True)):
             host = _our_address(self._remote[index]) if index in self._remote else None
-            harness = Harness(index, scenario, payload, self._world_clock, autopilot.companion_port, host)
+            with real_time():
+                harness = Harness(index, scenario, payload, self._world_clock, autopilot.companion_port, host)
             self._harnesses.append(parts.enter_context(closing(harness)))
         self._radios: list[RadioRelay] = []
         vehicles = self._write_vehicles(out, parts)
@@ -132,22 +139,29 @@ class _Bench:
                 self._processes[index] = parts.enter_context(closing(process))
 
     def run(self, show: Callable[[World], None]) -> Outcome:
-        world, worst_lag_ns, review_ns = self._world, 0, 0
+        world, worst_lag_ns = self._world, 0
         while True:
+            with real_time():  # not over the review, where a restarted flight process would inherit it
+                lag_ns = self._run_for(_REVIEW_NS)
+            just_armed = 0 <= world.flight_s < 0.3  # a lag while starting up has then done no harm
+            worst_lag_ns = 0 if just_armed else max(worst_lag_ns, lag_ns)
+            show(world)
+            if (failure := self._review()) is not None:
+                skipped = sum(harness.skipped_frames for harness in self._harnesses)
+                return Outcome(failure, worst_lag_ns * 1e-9, skipped)
+
+    def _run_for(self, duration_ns: int) -> int:
+        """Gives the most that it fell behind real time."""
+        world, until_ns, worst_lag_ns = self._world, self._world.t_ns + duration_ns, 0
+        while world.t_ns < until_ns:
             # The world is worked out ahead, so that its samples can leave on time.
             turn = [self._step() for _ in range(_STEPS_IN_A_TURN)]
             lag_ns = self._world_clock() - world.t_ns
             if lag_ns < 0:
                 time.sleep(-lag_ns * 1e-9)
-            just_armed = 0 <= world.flight_s < 0.1  # a lag while starting up has then done no harm
-            worst_lag_ns = 0 if just_armed else max(worst_lag_ns, lag_ns)
+            worst_lag_ns = max(worst_lag_ns, lag_ns)
             self._deliver(turn)
-            if world.t_ns >= review_ns:
-                review_ns = world.t_ns + _REVIEW_NS
-                show(world)
-                if (failure := self._review()) is not None:
-                    skipped = sum(harness.skipped_frames for harness in self._harnesses)
-                    return Outcome(failure, worst_lag_ns * 1e-9, skipped)
+        return worst_lag_ns
 
     def _world_clock(self) -> int:
         return time.monotonic_ns() - self._start_ns
