@@ -42,7 +42,7 @@ def misfit(objective: Objective, x: Variables) -> Misfit:
         if isinstance(term, RangeTerm) and (ranges := len(term.ranges)) >= _FEWEST_RANGES:
             wild_share = float(np.mean(np.abs(term.errors(x)[0]) > _WILD_RANGE_SIGMAS))
         elif isinstance(term, ImuTerms):
-            imu_sigmas = _lasting_sigmas([error for error, _ in term.errors(x)])
+            imu_sigmas = _lasting_sigmas(term.errors(x)[0])
     errors = (squares * objective.reprojection.observations.sigmas**2)[inliers]
     return Misfit(
         math.sqrt(errors.sum() / max(len(errors), 1)),
@@ -53,9 +53,9 @@ def misfit(objective: Objective, x: Variables) -> Misfit:
     )
 
 
-def _lasting_sigmas(errors: list[Array]) -> float:
+def _lasting_sigmas(errors: Array) -> float:
     """A knock spoils at most two terms, which the loss discounts. What spoils more is a fault."""
-    squares = sorted(float(np.mean(error**2)) for error in errors)
+    squares = sorted(np.mean(errors**2, axis=1).tolist())
     return math.sqrt(np.mean(squares[:-2] or squares))
 
 

@@ -3,9 +3,7 @@
 Each end of a term has 19 columns: camera pose 6, motion 9, camera rotation 3, time offset 1.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +16,7 @@ from onboard.slam.mapping.keyframe import Inertial
 from onboard.slam.window.variables import TIME_OFFSET, Variables, scatter
 
 END_COLUMNS = 19
-_TRUSTED_SQUARE = 15 * 3.0**2  # three sigmas RMS
+TRUSTED_SQUARE = 15 * 3.0**2  # three sigmas RMS
 
 
 class Body(NamedTuple):
@@ -91,37 +89,86 @@ def imu_error(first: Body, second: Body, measured: Preintegrated) -> tuple[Array
     return measured.whitener @ error, measured.whitener @ J
 
 
-@dataclass(frozen=True)
+@kernel
+def _chain_errors(
+    poses: Array,
+    motions: Array,
+    calibration: Array,
+    T_SC: Array,
+    rates_S: Array,
+    offsets_s: Array,
+    links: tuple[Array, ...],
+) -> tuple[Array, Array]:
+    """`links` are the fields of `Preintegrated`, with a row for each term."""
+    count = len(offsets_s) - 1
+    errors, J = np.empty((count, 15)), np.empty((count, 15, 2 * END_COLUMNS))
+    correction, late_s = calibration[:3], calibration[TIME_OFFSET] - offsets_s
+    second = _body(poses[0], motions[0], T_SC, correction, rates_S[0], late_s[0])
+    durations_s, rotations, positions, velocities, biases, bias_jacobians, whiteners = links
+    for k in range(count):
+        first, second = (
+            second,
+            _body(poses[k + 1], motions[k + 1], T_SC, correction, rates_S[k + 1], late_s[k + 1]),
+        )
+        measured = Preintegrated(
+            durations_s[k],
+            rotations[k],
+            positions[k],
+            velocities[k],
+            biases[k],
+            bias_jacobians[k],
+            whiteners[k],
+        )
+        error, J_term = imu_error(first, second, measured)
+        put(errors, k, 0, error.reshape(1, 15))
+        put(J[k], 0, 0, J_term)
+    return errors, J
+
+
+@kernel
+def _loss(square: float) -> tuple[float, float]:
+    """The cost and the weight. Else one knock to the IMU bends the window, and passes for a range bias."""
+    if square <= TRUSTED_SQUARE:
+        return square / 2, 1.0
+    return TRUSTED_SQUARE * (1 + np.log(square / TRUSTED_SQUARE)) / 2, TRUSTED_SQUARE / square
+
+
+@kernel
+def _accumulate(errors: Array, J: Array, columns: Array, H: Array, g: Array) -> float:
+    total = 0.0
+    for k in range(len(errors)):
+        cost, weight = _loss(errors[k] @ errors[k])
+        scatter(H, g, columns[k], J[k].T @ J[k] * weight, errors[k] @ J[k] * weight)
+        total += cost
+    return total
+
+
 class ImuTerms:
     """The chain through the first `len(chain)` poses."""
 
-    chain: Sequence[Inertial]
-    T_SC: Array
+    def __init__(self, chain: Sequence[Inertial], T_SC: Array) -> None:
+        self.chain, self.T_SC = chain, T_SC
+        self._rates_S = np.array([inertial.rate_S for inertial in chain])
+        self._offsets_s = np.array([inertial.assumed_offset_s for inertial in chain])
+        links = [inertial.since_previous for inertial in chain[1:] if inertial.since_previous]
+        self._links = tuple(map(np.array, zip(*links, strict=True)))
 
-    def errors(self, x: Variables) -> list[tuple[Array, Array]]:
-        bodies = [
-            body_state(x.poses[k], x.motions[k], x.calibration, self.T_SC, inertial)
-            for k, inertial in enumerate(self.chain)
-        ]
-        measured = [inertial.since_previous for inertial in self.chain[1:] if inertial.since_previous]
-        return [imu_error(*link) for link in zip(bodies[:-1], bodies[1:], measured, strict=True)]
+    def errors(self, x: Variables) -> tuple[Array, Array]:
+        """A row for each term, and its Jacobian."""
+        if not self._links:
+            return np.empty((0, 15)), np.empty((0, 15, 2 * END_COLUMNS))
+        return _chain_errors(
+            x.poses, x.motions, x.calibration, self.T_SC, self._rates_S, self._offsets_s, self._links
+        )
 
     def cost(self, x: Variables) -> float:
-        return sum(_loss(float(error @ error))[0] for error, _ in self.errors(x))
+        return sum(_loss(square)[0] for square in np.sum(self.errors(x)[0] ** 2, axis=1).tolist())
 
     def linearise(self, x: Variables, H: Array, g: Array) -> float:
-        total, first = 0.0, x.columns(np.array([0]), 0, calibration=True)[:END_COLUMNS]
-        stride = np.repeat([6, 9, 0], [6, 9, 4])
-        columns, stride = np.r_[first, first + stride], np.tile(stride, 2)
-        for k, (error, J) in enumerate(self.errors(x)):
-            cost, weight = _loss(float(error @ error))
-            scatter(H, g, columns + k * stride, J.T @ J * weight, error @ J * weight)
-            total += cost
-        return total
-
-
-def _loss(square: float) -> tuple[float, float]:
-    """The cost and the weight. Else one knock to the IMU bends the window, and passes for a range bias."""
-    if square <= _TRUSTED_SQUARE:
-        return square / 2, 1.0
-    return _TRUSTED_SQUARE * (1 + math.log(square / _TRUSTED_SQUARE)) / 2, _TRUSTED_SQUARE / square
+        errors, J = self.errors(x)
+        first, stride = (
+            x.columns(np.array([0]), 0, calibration=True)[:END_COLUMNS],
+            np.repeat([6, 9, 0], [6, 9, 4]),
+        )
+        ends = first + np.arange(len(self.chain))[:, None] * stride
+        return _accumulate(errors, J, np.hstack([ends[:-1], ends[1:]]), H, g)

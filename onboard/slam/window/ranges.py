@@ -48,8 +48,8 @@ def place_on_splines(ranges: Ranges, own: int, aircraft: Array, times_ns: Array)
 
 @kernel
 def _distances(antennas_W: Array, levers_W: Array, poses: Array, weights: Array) -> tuple[Array, Array]:
-    """Each predicted distance, and its Jacobian for its eight poses."""
-    distances, J, between = np.empty(len(poses)), np.empty((len(poses), 8, 6)), np.empty(3)
+    """Each predicted distance, and its Jacobian for its eight poses and its bias."""
+    distances, J, between = np.empty(len(poses)), np.ones((len(poses), 49)), np.empty(3)
     for i in range(len(poses)):
         for axis in range(3):
             between[axis] = 0.0
@@ -60,8 +60,8 @@ def _distances(antennas_W: Array, levers_W: Array, poses: Array, weights: Array)
             lever, gain = levers_W[poses[i, k]], weights[i, k] / distances[i]
             for axis in range(3):
                 after, before = (axis + 1) % 3, (axis + 2) % 3
-                J[i, k, axis] = gain * (lever[after] * between[before] - lever[before] * between[after])
-                J[i, k, 3 + axis] = gain * between[axis]
+                J[i, 6 * k + axis] = gain * (lever[after] * between[before] - lever[before] * between[after])
+                J[i, 6 * k + 3 + axis] = gain * between[axis]
     return distances, J
 
 
@@ -96,7 +96,7 @@ class RangeTerm:
         levers_W = np.einsum("kij,kj->ki", x.poses[:, :3, :3], self.p_CU)
         distances, J = _distances(x.poses[:, :3, 3] + levers_W, levers_W, ranges.poses, ranges.weights)
         errors = distances + x.calibration[FIRST_BIAS + ranges.peer] - ranges.range_m
-        return errors / self.sigma_m, np.column_stack([J.reshape(-1, 48), np.ones(len(J))]) / self.sigma_m
+        return errors / self.sigma_m, J / self.sigma_m
 
     def cost(self, x: Variables) -> float:
         return _robust(self.errors(x)[0])[0]

@@ -8,6 +8,7 @@ from onboard.slam.geometry import pose
 from onboard.slam.messages import Evidence, Ranges
 from onboard.slam.rig import Lens, Rig
 from onboard.slam.window.calibration import PRIOR_SIGMAS, Calibrator
+from onboard.slam.window.imu_terms import TRUSTED_SQUARE
 from onboard.slam.window.prior import InheritedForce, Prior, PriorTerm, Pull, marginalise
 from onboard.slam.window.ranges import place_on_splines
 from onboard.slam.window.solver import Objective, minimise
@@ -30,12 +31,13 @@ def normal_equations(term, x):
     return H, g
 
 
-def test_the_imu_jacobians(monkeypatch):
-    monkeypatch.setattr("onboard.slam.window.imu_terms._TRUSTED_SQUARE", np.inf)
+def test_the_imu_jacobians():
     x = away_from_the_optimum()
 
     def errors(step):
-        return np.concatenate([error for error, _ in WINDOW.imu.errors(x.plus(step, NO_POINT_STEPS))])
+        return (WINDOW.imu.errors(x.plus(step, NO_POINT_STEPS))[0] * np.sqrt(weights)).ravel()
+
+    weights = np.minimum(1, TRUSTED_SQUARE / np.sum(WINDOW.imu.errors(x)[0] ** 2, axis=1, keepdims=True))
 
     J, (H, g) = jacobian(errors, x.size), normal_equations(WINDOW.imu, x)
     scale = np.maximum(np.linalg.norm(J, axis=0), 1e-9)  # so that the small columns are tested too
