@@ -66,7 +66,7 @@ class Pilot:
         self._decision = Decision(Action.HOLD, fit=False)
         self._now_ns: int | None = None
         self._abort_cause = ""
-        self._was_guessing = False
+        self._carrot_is_stale = True  # after a quick restart PX4 is still in Offboard, and obeys at once
         self._flown = False  # we have been armed
         self._climbing_s: float | None = None  # since we armed; None unless taking off
         self._sidestep_s = 0.0
@@ -199,9 +199,9 @@ class Pilot:
         decision, navigation, carrot = self._decision, self.navigation, self._carrot
         if self._authority.guessing:  # PX4 may still obey, and must not be told to keep its speed
             carrot.position = navigation.position
-        elif not self._authority.in_control or self._was_guessing:
+        elif not self._authority.in_control or self._carrot_is_stale:
             carrot.reset(navigation.position, navigation.velocity, navigation.yaw)
-        self._was_guessing = self._authority.guessing
+        self._carrot_is_stale = self._authority.guessing
         if not telemetry.armed:
             self._act_on_ground(now_ns, dt, telemetry, orders)
             return

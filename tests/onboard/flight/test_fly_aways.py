@@ -163,6 +163,17 @@ def test_a_blind_aircraft_that_sees_again_goes_back_to_its_mission():
     assert_finishes(sky, (300, 0))
 
 
+def test_a_process_that_restarts_before_px4_has_left_offboard_brakes_where_it_is():
+    sky = cruising()
+    restarted = sky.aircraft[0]
+    before = restarted.p
+    sky.boot(0)
+    sky.tick()
+    assert restarted.mode is Mode.OFFBOARD
+    assert math.dist(restarted.setpoint.p_L, restarted.T_L(before)) < 1
+    assert_finishes(sky)
+
+
 def test_a_long_hang_does_not_shift_the_frame_that_the_fence_is_judged_in():
     sky = cruising()
     ours, hung = sky.pilots[0].navigation, sky.aircraft[0]
