@@ -1,4 +1,4 @@
-"""What each aircraft pays for a larger team, in closed loop. See docs/teams.md#costs."""
+"""What each aircraft pays for a larger team, in closed loop. See docs/results.md#teams."""
 
 import tempfile
 from contextlib import ExitStack
