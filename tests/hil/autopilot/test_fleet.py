@@ -1,4 +1,5 @@
 import os
+import select
 import socket
 import tty
 from dataclasses import replace
@@ -109,7 +110,10 @@ def test_a_board_in_hitl_gets_sensors_and_gives_motors(cable):
     os.write(board, b"noise" + codec.encode("HEARTBEAT", {"base_mode": 33}) + motors)
     assert hitl.step(at(5, stick=(0.5, -0.25))).tolist() == [0.25, 0.5, 0.75, 1]
     hitl.write(Port.COMPANION, Codec(7, 191).encode("STATUSTEXT", {"text": "hello"}))
-    sensors, sticks, text = codec.decode(os.read(board, 999))
+    heard = []
+    while len(heard) < 3 and select.select([board], [], [], 10)[0]:  # a terminal passes each write on later
+        heard += codec.decode(os.read(board, 999))
+    sensors, sticks, text = heard
     assert (sensors.zacc, sensors.abs_pressure) == pytest.approx((-9.81, 950))
     assert (sticks.target, sticks.x, sticks.y, text.text) == (7, 500, -250, "hello")
     assert [each.get_type() for each in codec.decode(b"".join(hitl.read(Port.GROUND)))] == [
