@@ -27,6 +27,7 @@ class Control(Enum):
     COMPANION = "companion"  # it follows our setpoints
     FAILSAFE = "failsafe"  # the autopilot, unasked. It comes back to our setpoints if the cause goes
     LANDING = "landing"  # the autopilot, because we asked it to land
+    PAUSED = "paused"  # it hovers where a person stopped it, and they may give it back to our setpoints
     PERSON = "person"  # by the sticks, a switch or a ground station, and from then until it is disarmed
 
 
@@ -35,6 +36,8 @@ class Mode(Enum):
 
     OFFBOARD = "offboard"
     LAND = "land"
+    HOLD = "hold"
+    RETURN = "return"
     OTHER = "other"
 
 
@@ -85,7 +88,7 @@ class Telemetry:
 
     @property
     def can_hold_position(self) -> bool:
-        """Without this it follows no setpoint, and the wind has it."""
+        """Without this it follows only a setpoint that has a lean."""
         return self.seconds_of_dead_reckoning > 0
 
 
@@ -97,6 +100,9 @@ class Setpoint:
     v_L: Vec3
     a_L: Vec3
     yaw: float
+    # For an autopilot with no position: the level acceleration to tilt for, as east + i north.
+    # Of the rest it then follows only the vertical part and the yaw.
+    lean_L: complex | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,7 +111,7 @@ class Odometry:
 
     t_ns: int
     p_VB: Vec3
-    R_VB: Mat3
+    R_VB: Mat3 | None  # None leaves the heading to its compass
     v_B: Vec3
     angular_rate_B: Vec3
     position_variance: float  # for each axis
@@ -136,6 +142,21 @@ class Autopilot(Protocol):
     def send_odometry(self, odometry: Odometry) -> None: ...
 
     def send_command(self, command: Command) -> None: ...
+
+    def send_place(self, place: GlobalPosition) -> None:
+        """Where on earth it stands. Repeat it until armed. One that knows already is not told."""
+
+    def shut_out_gps(self, shut: bool) -> None:
+        """Call at every tick. While it is shut out, the receiver's reports go on but steer nothing."""
+
+
+class Directive(IntEnum):
+    """What the operator asks of the whole team. The values are those of the parameter LB_COMMAND."""
+
+    RESUME = 0
+    PAUSE = 1
+    RETURN = 2
+    LAND = 3
 
 
 class Severity(IntEnum):

@@ -114,11 +114,15 @@ def safe_speed(rig: StereoRig, goal_centre: Point, settings: FormationSettings, 
     way = np.subtract(goal_centre, rig.centre)
     abreast = float(way[1] * math.cos(rig.yaw) - way[0] * math.sin(rig.yaw))
     in_file = abs(abreast) if settings.shape == "line" else math.hypot(way[0], way[1])
-    margin_m = max(rig.baseline_m - 0.75 * settings.min_baseline_m, 0.25)
-    # The margin must cover v T + v² / 2a, as if the one ahead stopped dead.
-    braking = limits.acceleration_m_s2
-    speed = math.sqrt((braking * _REACTION_S) ** 2 + 2 * braking * margin_m) - braking * _REACTION_S
+    speed = in_file_speed(rig.baseline_m, settings, limits)
     return speed * length(way) / in_file if in_file > 1e-6 else math.inf
+
+
+def in_file_speed(baseline_m: float, settings: FormationSettings, limits: Limits) -> float:
+    """The gap must cover v T + v² / 2a, as if the one ahead stopped dead."""
+    margin_m = max(baseline_m - 0.75 * settings.min_baseline_m, 0.25)
+    braking = limits.acceleration_m_s2
+    return math.sqrt((braking * _REACTION_S) ** 2 + 2 * braking * margin_m) - braking * _REACTION_S
 
 
 def _slew(gap: float, rate: float, top_rate: float, acceleration: float, dt: float) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from formation.autopilot import GlobalPosition, Mat3, Vec3
 
+GRAVITY_M_S2 = 9.81
 _EQUATORIAL_RADIUS_M = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
 
@@ -22,6 +23,31 @@ def wrap(angle: float) -> float:
 
 def length(vector: Vec3) -> float:
     return math.hypot(*vector.tolist())
+
+
+def level_of(vector: Vec3) -> complex:
+    """East + i north."""
+    return complex(vector.item(0), vector.item(1))
+
+
+def raised(level: complex, up: float) -> Vec3:
+    return np.array((level.real, level.imag, up))
+
+
+def lean_of(R: Mat3) -> complex:
+    """The level acceleration that the thrust of a body gives it, while it holds its height."""
+    return GRAVITY_M_S2 * complex(R.item(0, 2), R.item(1, 2)) / max(R.item(2, 2), 0.5)
+
+
+def attitude_for(lean: complex, yaw: float) -> Mat3:
+    """The inverse of `lean_of` and `yaw_of`: a turn about the vertical, and then the shortest tilt."""
+    size = math.hypot(abs(lean), GRAVITY_M_S2)
+    x, y, z = lean.real / size, lean.imag / size, GRAVITY_M_S2 / size
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    ahead, left = x * cos + y * sin, y * cos - x * sin  # the tilt's parts along the body's level axes
+    forward = (cos - x * ahead / (1 + z), sin - y * ahead / (1 + z), -ahead)
+    leftward = (-sin - x * left / (1 + z), cos - y * left / (1 + z), -left)
+    return np.array((*forward, *leftward, x, y, z)).reshape(3, 3).T
 
 
 def yaw_of(R: Mat3) -> float:
@@ -57,16 +83,20 @@ class LevelTransform:
         x, y, z = vector.tolist()
         return np.array((self._cos * x - self._sin * y, self._sin * x + self._cos * y, z))
 
+    def turn_level(self, level: complex) -> complex:
+        return level * complex(self._cos, self._sin)
+
     def __call__(self, point: Vec3) -> Vec3:
-        return self.turn(point) + self.shift
+        (x, y, z), (east, north, up) = point.tolist(), self.shift.tolist()
+        return np.array((self._cos * x - self._sin * y + east, self._sin * x + self._cos * y + north, z + up))
 
     def __matmul__(self, first: "LevelTransform") -> "LevelTransform":
         return LevelTransform(self.yaw + first.yaw, self(first.shift))
 
     def inverse(self) -> "LevelTransform":
-        inverse = LevelTransform(-self.yaw, self.shift)
-        inverse.shift = -inverse.turn(self.shift)
-        return inverse
+        x, y, z = self.shift.tolist()
+        shift = np.array((-self._cos * x - self._sin * y, self._sin * x - self._cos * y, -z))
+        return LevelTransform(-self.yaw, shift)
 
     def shifted(self, by: Vec3) -> "LevelTransform":
         return LevelTransform(self.yaw, self.shift + by)

@@ -7,18 +7,32 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
 
 from formation.autopilot import GlobalPosition
 from formation.controller import Point, wanted_baseline
+from formation.fence import Fence, Zone
 from formation.geometry import east_north, slots
 from formation.mission_files import Mission, Waypoint, read_mission
 from formation.settings import FlightSettings, FormationSettings
-from formation.steps import FlyMission, FormUp, GoTo, Hold, Land, SetAngle, SetBaseline, Step, TakeOff
+from formation.steps import (
+    FlyMission,
+    FormUp,
+    GoTo,
+    Hold,
+    Land,
+    ReturnHome,
+    SetAngle,
+    SetBaseline,
+    Step,
+    TakeOff,
+)
 from userfiles.errors import InputError
 
-Task: TypeAlias = TakeOff | FormUp | GoTo | SetAngle | SetBaseline | Hold | Mission | Land
+Task: TypeAlias = TakeOff | FormUp | GoTo | SetAngle | SetBaseline | Hold | Mission | Land | ReturnHome
 
-_FENCE_MARGIN_M, _CEILING_MARGIN_M = 5.0, 3.0
+FENCE_MARGIN_M, CEILING_MARGIN_M = 5.0, 3.0
+_MOVE_THE_FENCE = "Move the route or the fence. The formation needs half its width and 5 m on each side."
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,7 @@ class Leg:
     tuning: dict[str, float | None] = field(default_factory=dict)  # settings to change first
     widen_m: float = 0.0
     lands: bool = False  # descend to where the aircraft go on alone
+    returns: bool = False  # by a way that is only worked out then
     place: str = ""  # in a mission file
 
     def end(self, start: Point) -> Point:
@@ -60,6 +75,7 @@ class Course(NamedTuple):
     formation: FormationSettings
     centre: Point = (0.0, 0.0, 0.0)
     swept: bool = False
+    zones: tuple[Zone, ...] = ()  # of the fence in force
 
 
 def load(step: Step, folder: Path) -> Task:
@@ -69,7 +85,7 @@ def load(step: Step, folder: Path) -> Task:
 
 def checksum(task: Task, before: int) -> int:
     """Of a step and those `before` it. Equal for the same steps, wherever each aircraft keeps its files."""
-    content = (task.waypoints, task.ending) if isinstance(task, Mission) else task
+    content = (task.waypoints, task.ending, task.zones) if isinstance(task, Mission) else task
     return zlib.crc32(msgspec.msgpack.encode(content), before)
 
 
@@ -92,10 +108,11 @@ def legs_of(task: Task, origin: GlobalPosition | None, sweep_m: float) -> list[L
             return [Leg(dwell_s=task.duration_s)]
         case Land():
             return [Leg(lands=True)]
+        case ReturnHome():
+            return [Leg(returns=True)]
     if origin is None:
-        raise ValueError("a mission needs a GPS fix at take-off")
-    legs = [_towards(waypoint, origin) for waypoint in task.waypoints]
-    return [*legs, Leg(0.0, 0.0)] if task.ending == "return" else legs
+        raise ValueError("a mission needs a GPS fix at take-off, a home, or flight.take_off_place")
+    return [_towards(waypoint, origin) for waypoint in task.waypoints]
 
 
 def check_task(
@@ -105,32 +122,59 @@ def check_task(
 
     The whole width of the formation must stay inside the fence, wherever a leg moves or widens it.
     """
+    if isinstance(task, Mission) and task.zones:
+        course = course._replace(zones=task.zones)
     if isinstance(task, Mission) and origin is None:
         return course._replace(centre=(0.0, 0.0, course.centre[2]))
     source = task.source if isinstance(task, Mission) else name
-    (formation, centre, swept), safety = course, flight.safety
+    formation, centre, swept, zones = course
+    fence = Fence.around(origin, zones, math.inf)
     reach = abs(slots(formation.shape, count)[0])
-    lowest_m, highest_m = flight.vision_height_m / 2, safety.ceiling_m - _CEILING_MARGIN_M
+
+    def needed_m(leg: Leg) -> float:
+        return reach * leg.baseline_m(centre[2], formation, flight) + FENCE_MARGIN_M
+
+    if fence.room_m(0j) < reach * flight.landing_spacing_m + FENCE_MARGIN_M:
+        raise InputError(source, "the plan's fence leaves no room at the take-off point", _MOVE_THE_FENCE)
     for leg in legs_of(task, origin, 0.0 if swept else formation.sweep_m):
-        baseline_m = leg.tuning.get("baseline_m")
-        if baseline_m and not formation.min_baseline_m <= baseline_m <= formation.max_baseline_m:
-            cause = f"a baseline of {baseline_m:g} m is outside the limits"
-            allowed = f"{formation.min_baseline_m:g} to {formation.max_baseline_m:g} m"
-            fix = f"Give {allowed}, or change the limits in flight.formation."
-            raise InputError(source, cause, fix)
-        if leg.altitude_m is not None and not lowest_m <= leg.altitude_m <= highest_m:
-            cause = f"an altitude of {leg.altitude_m:.0f} m is outside {lowest_m:g} to {highest_m:g} m"
-            fix = "Change it, or flight.vision_height_m or flight.safety.ceiling_m."
-            raise InputError(source, cause, fix, leg.place)
+        _check_limits(leg, source, formation, flight)
+        start, start_needs_m = complex(*centre[:2]), needed_m(Leg())
         formation = formation.changed(**leg.tuning) if leg.tuning else formation
         centre = leg.end(centre)
-        half_width_m = reach * leg.baseline_m(centre[2], formation, flight)
-        needed_m = math.hypot(centre[0], centre[1]) + half_width_m + _FENCE_MARGIN_M
-        if needed_m > safety.fence_radius_m:
-            cause = f"this needs {needed_m:.0f} m around the take-off point, beyond the fence"
-            fix = f"Fly nearer, or raise flight.safety.fence_radius_m from {safety.fence_radius_m:g}."
+        end, end_needs_m = complex(*centre[:2]), needed_m(leg)
+        if abs(end) + end_needs_m > flight.safety.fence_radius_m:
+            cause = f"this needs {abs(end) + end_needs_m:.0f} m around the take-off point, beyond the fence"
+            fix = f"Fly nearer, or raise flight.safety.fence_radius_m from {flight.safety.fence_radius_m:g}."
             raise InputError(source, cause, fix, leg.place)
-    return Course(formation, centre, swept or isinstance(task, FormUp))
+        if cause := _breach(fence, start, end, start_needs_m, end_needs_m):
+            raise InputError(source, cause, _MOVE_THE_FENCE, leg.place)
+    return Course(formation, centre, swept or isinstance(task, FormUp), zones)
+
+
+def _check_limits(leg: Leg, source: Path | str, formation: FormationSettings, flight: FlightSettings) -> None:
+    baseline_m = leg.tuning.get("baseline_m")
+    if baseline_m and not formation.min_baseline_m <= baseline_m <= formation.max_baseline_m:
+        cause = f"a baseline of {baseline_m:g} m is outside the limits"
+        allowed = f"{formation.min_baseline_m:g} to {formation.max_baseline_m:g} m"
+        raise InputError(source, cause, f"Give {allowed}, or change the limits in flight.formation.")
+    lowest_m, highest_m = flight.vision_height_m / 2, flight.safety.ceiling_m - CEILING_MARGIN_M
+    if leg.altitude_m is not None and not lowest_m <= leg.altitude_m <= highest_m:
+        cause = f"an altitude of {leg.altitude_m:.0f} m is outside {lowest_m:g} to {highest_m:g} m"
+        fix = "Change it, or flight.vision_height_m or flight.safety.ceiling_m."
+        raise InputError(source, cause, fix, leg.place)
+
+
+def _breach(fence: Fence, start: complex, end: complex, start_needs_m: float, end_needs_m: float) -> str:
+    """Why the formation cannot fly this straight way. Where its width changes, it is judged in pieces."""
+    shares = np.linspace(0, 1, math.ceil(abs(end_needs_m - start_needs_m)) + 2)
+    places, needs_m = start + shares * (end - start), start_needs_m + shares * (end_needs_m - start_needs_m)
+    for k in range(1, len(shares)):
+        room_m, needed_m = fence.room_along(places[k - 1], places[k : k + 1])[0], needs_m[k - 1 : k + 1].max()
+        if room_m <= 0:
+            return "the way here crosses the plan's fence"
+        if room_m < needed_m:
+            return f"the way here comes within {room_m:.0f} m of the plan's fence, and needs {needed_m:.0f} m"
+    return ""
 
 
 def _spacing(angle_deg: float | None, baseline_m: float | None) -> dict[str, float | None]:

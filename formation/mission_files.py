@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from formation.autopilot import GlobalPosition
+from formation.fence import Zone
+from formation.plan_fence import read_zones
 from userfiles.documents import MAX_JSON_BYTES, Document, Keys, read_document
 from userfiles.errors import InputError
 from userfiles.hints import quoted
@@ -67,6 +70,8 @@ class Mission:
     waypoints: tuple[Waypoint, ...]
     ending: Literal["hold", "land", "return"]  # land at the last waypoint, or return to the start and land
     notes: tuple[str, ...]  # what the file holds that is passed over; show these before take-off
+    zones: tuple[Zone, ...] = ()  # of its fence
+    home: GlobalPosition | None = None  # where it was planned to take off
 
 
 @dataclass(frozen=True)
@@ -77,13 +82,17 @@ class _Item:
     params: tuple[float, ...]  # seven; NaN where unset
     zero_is_north: bool = False  # as a heading
     from_terrain: bool = False  # QGroundControl works the altitude out from its map of the terrain
+    is_home: bool = False
 
 
 def read_mission(path: Path) -> Mission:
     """Raises InputError naming every item that would change the path and that we cannot fly."""
     if path.suffix.lower() in (".plan", ".json"):
         return _read_plan(read_document(path))
-    return _assemble(path, list(_waypoint_items(path)), [], [])
+    items = list(_waypoint_items(path))
+    homes = [item.params[4:] for item in items if item.is_home]
+    mission = _assemble(path, [item for item in items if not item.is_home], [], [])
+    return replace(mission, home=_home(homes[0]) if homes else None)
 
 
 def _read_plan(document: Document) -> Mission:
@@ -109,11 +118,21 @@ def _read_plan(document: Document) -> Mission:
             refused.append(f"{place} ({kind}, whose waypoints are not stored in the file)")
     if pauses:
         notes.append(f"autocontinue is off, but the flight does not wait, at {_listed(pauses)}")
-    if any(_find(document, ("geoFence", shapes)) for shapes in ("circles", "polygons", "polygon")):
-        notes.append("the plan's geofence is not read: upload it to PX4, and set flight.safety to match")
     if _find(document, ("rallyPoints", "points")):
         notes.append("the plan's rally points are not used")
-    return _assemble(document.source, items, refused, notes)
+    home = _home(_find(document, ("mission", "plannedHomePosition")))
+    return replace(_assemble(document.source, items, refused, notes), zones=read_zones(document), home=home)
+
+
+def _home(values: Any) -> GlobalPosition | None:
+    """A file that was planned with no vehicle may give zeros, or no altitude."""
+    try:
+        latitude, longitude, altitude = (math.nan if value is None else float(value) for value in values)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    if not (abs(latitude) <= 89 and abs(longitude) <= 180) or latitude == longitude == 0:
+        return None
+    return GlobalPosition(latitude, longitude, altitude if abs(altitude) < 10_000 else 0.0)
 
 
 def _find(document: Document, keys: Keys) -> Any:
@@ -182,8 +201,7 @@ def _waypoint_items(path: Path) -> Iterator[_Item]:
         except ValueError:
             fix = "Give index, current, frame, command, four parameters, latitude, longitude, altitude, 1."
             raise InputError(path, "is not a row of 12 numbers", fix, f"line {line}") from None
-        if not is_home:
-            yield item
+        yield replace(item, is_home=is_home)
 
 
 def _cells(line: str) -> list[str]:

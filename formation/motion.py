@@ -66,8 +66,8 @@ class Carrot:
         gap = position - self.position - velocity * dt
         return velocity + approach(gap, self._limits.speed_m_s, self._limits.acceleration_m_s2 / 2)
 
-    def cruise(self, velocity: Vec3, dt: float) -> None:
-        wanted = within_limits(velocity, self._limits)
+    def cruise(self, velocity: Vec3, dt: float, limits: Limits | None = None) -> None:
+        wanted = within_limits(velocity, limits or self._limits)
         change = shorten(wanted - self.velocity, self._limits.acceleration_m_s2 * dt)
         self.position = self.position + (self.velocity + change / 2) * dt
         self.velocity = self.velocity + change

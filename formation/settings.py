@@ -45,6 +45,10 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True):
     descent_m_s: SpeedMS = 1.5
     acceleration_m_s2: Annotated[float, Meta(ge=0.5, le=6)] = 2.5
     yaw_rate_deg_s: Annotated[float, Meta(ge=5, le=120)] = 45.0
+    blind_descent_m_s: SpeedMS = 2.5  # with no position, where every second adds to the drift
+
+    def when_blind(self) -> Self:
+        return structs.replace(self, descent_m_s=max(self.descent_m_s, self.blind_descent_m_s))
 
 
 class SafetySettings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -52,11 +56,21 @@ class SafetySettings(Struct, frozen=True, forbid_unknown_fields=True):
 
     fence_radius_m: Annotated[float, Meta(ge=10, le=10_000)] = 500.0
     ceiling_m: HeightM = 120.0
-    min_battery_pct: Annotated[float, Meta(ge=0, le=90)] = 20.0
-    hold_timeout_s: Annotated[float, Meta(ge=5, le=600)] = 30.0  # hold this long for a fault, then land
+    min_battery_pct: Annotated[float, Meta(ge=0, le=90)] = 20.0  # to be left on landing at home
+    hold_timeout_s: Annotated[float, Meta(ge=5, le=600)] = 30.0  # hold this long for a fault, then give up
+    on_fault: Literal["return", "land"] = "return"  # how a flight is given up
+    require_gps: bool = False  # for the take-off
     # These two exist so that the bench can show what happens without them.
     separation_guard: bool = True
     watchdog: bool = True
+
+
+class TakeOffPlace(Struct, frozen=True, forbid_unknown_fields=True):
+    """Where this aircraft stands, for when GPS cannot say. WGS 84, and above mean sea level."""
+
+    latitude_deg: Annotated[float, Meta(ge=-89, le=89)]
+    longitude_deg: Annotated[float, Meta(ge=-180, le=180)]
+    altitude_m: Annotated[float, Meta(ge=-500, le=9000)]
 
 
 class FlightSettings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -67,6 +81,7 @@ class FlightSettings(Struct, frozen=True, forbid_unknown_fields=True):
     landing_spacing_m: BaselineM = 5.0
     # After this long a majority takes off without the others, which may join later. None waits for all.
     muster_s: Annotated[float, Meta(ge=1, le=3600)] | None = None
+    take_off_place: TakeOffPlace | None = None
     formation: FormationSettings = FormationSettings()
     limits: Limits = Limits()
     safety: SafetySettings = SafetySettings()

@@ -18,7 +18,7 @@ class _Step(Struct, frozen=True, forbid_unknown_fields=True, tag_field="do"):
 
 
 class TakeOff(_Step, frozen=True, tag="take_off"):
-    """Arm, and climb straight up on GPS. The estimator starts on the way."""
+    """Arm, and climb straight up. The estimator starts on the way."""
 
     altitude_m: HeightM = 20.0
 
@@ -72,4 +72,8 @@ class Land(_Step, frozen=True, tag="land"):
     """Descend in formation, then land apart."""
 
 
-Step: TypeAlias = TakeOff | FormUp | GoTo | SetAngle | SetBaseline | Hold | FlyMission | Land
+class ReturnHome(_Step, frozen=True, tag="return_home"):
+    """Fly home in formation, inside the fence and above the way out. Each lands where it took off."""
+
+
+Step: TypeAlias = TakeOff | FormUp | GoTo | SetAngle | SetBaseline | Hold | FlyMission | Land | ReturnHome

@@ -1,5 +1,6 @@
 """Timed faults. To add one, name it in `Kind`, and ask `Faults.active` for it where it acts."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from enum import Enum
@@ -15,6 +16,8 @@ class Kind(Enum):
     """What can go wrong. A comment gives the unit of its `size`."""
 
     GPS_LOSS = "gps_loss"
+    GPS_JUMP = "gps_jump"  # m to the east
+    GPS_WALK = "gps_walk"  # m/s to the east
     GUST = "gust"  # m/s more wind
     LOW_BATTERY = "low_battery"  # per cent left
     TAKEOVER = "takeover"  # deflection of the pitch stick, -1 to 1
@@ -32,6 +35,7 @@ class Kind(Enum):
     UWB_WILD = "uwb_wild"  # share of ranges
     UWB_BIAS = "uwb_bias"  # m
     LINK_DOWN = "link_down"  # naming aircraft silences only what they send
+    PAIR_LINK_DOWN = "pair_link_down"  # both ways, between the two aircraft that are named
     LINK_DELAY = "link_delay"  # s
     LINK_LOSS = "link_loss"  # share of packets
     AUTOPILOT_LINK = "autopilot_link"  # the cable between companion and autopilot
@@ -40,10 +44,18 @@ class Kind(Enum):
     ESTIMATOR_HANG = "estimator_hang"  # the estimator stops being stepped, and the flight loop runs on
     STARVED = "starved"  # s between the turns that the flight software gets on its processor
     DISK_FULL = "disk_full"  # the log ends, for good
+    # The operator's commands, to the flight software and to PX4. A pause or a hold that ends is resumed.
+    OPERATOR_PAUSE = "operator_pause"
+    OPERATOR_RETURN = "operator_return"
+    OPERATOR_LAND = "operator_land"
+    PX4_HOLD = "px4_hold"
+    PX4_RETURN = "px4_return"
 
 
 # The default size, the least and the most.
 SIZES = {
+    Kind.GPS_JUMP: (30.0, -100_000, 100_000),
+    Kind.GPS_WALK: (1.0, -30, 30),
     Kind.GUST: (6.0, 0, 30),
     Kind.LOW_BATTERY: (15.0, 0, 100),
     Kind.TAKEOVER: (0.5, -1, 1),
@@ -69,6 +81,8 @@ class Fault(Struct, frozen=True):
     size: float | None = None
 
     def __post_init__(self) -> None:
+        if self.kind is Kind.PAIR_LINK_DOWN and len(set(self.aircraft)) != 2:
+            raise ValueError("pair_link_down is between two aircraft. Name them, like aircraft: [0, 2]")
         if self.size is None:
             return
         if self.kind not in SIZES:
@@ -118,6 +132,12 @@ def link_conditions(link: LinkSettings, faults: Faults) -> Conditions:
         for fault in faults.acting
         if fault.kind is Kind.LINK_DOWN
         for sender in fault.aircraft or (None,)
+    )
+    outages += tuple(
+        Outage(-math.inf, math.inf, sender, receiver)
+        for fault in faults.acting
+        if fault.kind is Kind.PAIR_LINK_DOWN
+        for sender, receiver in itertools.permutations(fault.aircraft, 2)
     )
     delay_s = faults.amount(Kind.LINK_DELAY, otherwise=link.delay_s)
     return Conditions(delay_s, link.jitter_s, faults.amount(Kind.LINK_LOSS, otherwise=link.loss), outages)

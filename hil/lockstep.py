@@ -13,18 +13,20 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from pymavlink.dialects.v20.common import MAV_COMP_ID_AUTOPILOT1
 
 from drivers.clock import Clock
 from drivers.samples import ImuSample, RangeSample
 from formation.legs import load
 from formation.px4.client import Px4Client
-from formation.px4.messages import Fields
+from formation.px4.messages import Fields, directive_of
 from hil import disk
 from hil.autopilot.commander import FlightMode
 from hil.autopilot.core import autopilot_for
 from hil.autopilot.session import Session
 from hil.companion import Companion, Program, program_in
 from hil.faults import Kind, link_conditions
+from hil.operator import Operator
 from hil.scenario import Scenario, check_steps
 from hil.sensors.camera import Shot
 from hil.world import Readings, World
@@ -96,6 +98,7 @@ class Aircraft:
         self._session = Session(self.autopilot, to_companion=True)
         self.connected = True  # by the cable to the autopilot
         self._folder, self.disk_filled = folder, False
+        self._operator = Operator(index)
         self._boots = 0
         self._starved_until_ns = 0
         self._killed = False
@@ -141,6 +144,8 @@ class Aircraft:
             self.disk_filled = True
             disk.fill_for_log(self._folder, self.index)
         self._kill_or_restart(now_ns)
+        if self._world.t_ns % REVIEW_PERIOD_NS == 0:
+            self._hear_operator()
         if not (self.stopped or self.companion.failure):
             self.upset_ns = None
         elif self.upset_ns is None:
@@ -164,6 +169,13 @@ class Aircraft:
             self.orders = self.companion.step(ticks=not faults.active(Kind.HANG, self.index))
             self.recorder.link(now_ns, self.link)
         return motors
+
+    def _hear_operator(self) -> None:
+        for fields in self._operator.commands(self._world.faults):
+            if fields["target_component"] == MAV_COMP_ID_AUTOPILOT1:
+                self._session.receive("COMMAND_LONG", fields)
+            elif self.running and self.connected and (directive := directive_of(fields)) is not None:
+                self.companion.loop.direct(directive)
 
     def _kill_or_restart(self, now_ns: int) -> None:
         dead = self._world.faults.active(Kind.KILL, self.index) is not None

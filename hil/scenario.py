@@ -9,8 +9,9 @@ from msgspec import Meta, Struct, structs
 import config
 from formation import legs
 from formation.autopilot import GlobalPosition
+from formation.mission_files import Mission
 from formation.settings import FlightSettings
-from formation.steps import FlyMission, FormUp, Land, Step, TakeOff
+from formation.steps import FlyMission, FormUp, Land, ReturnHome, Step, TakeOff
 from hil.faults import Fault
 from hil.settings import (
     CameraSettings,
@@ -59,8 +60,11 @@ class Scenario(Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.preset not in PRESETS:
             raise ValueError(f"there is no preset {quoted(self.preset)}. {suggest(self.preset, PRESETS)}")
-        ends = [(n, type(step)) for n, step in enumerate(self.steps) if isinstance(step, TakeOff | Land)]
-        if ends != [(0, TakeOff), (len(self.steps) - 1, Land)]:
+        kinds = [type(step) for step in self.steps]
+        if kinds[-2:] == [ReturnHome, Land]:  # the first has landed, so the second does nothing
+            kinds.pop()
+        ends = [n for n, kind in enumerate(kinds) if kind in (TakeOff, Land, ReturnHome)]
+        if ends != [0, len(kinds) - 1] or kinds[0] is not TakeOff or kinds[-1] is TakeOff:
             raise ValueError("the steps are out of order. Take off first and land last, once each")
         for fault in self.faults:
             if max(fault.aircraft, default=0) >= self.aircraft:
@@ -106,6 +110,9 @@ def check_steps(scenario: Scenario) -> None:
     """Raise InputError for a step that breaks the limits or the fence."""
     start, course = scenario.start, legs.Course(scenario.flight.formation)
     origin = GlobalPosition(start.latitude_deg, start.longitude_deg, start.altitude_m)
-    for number, step in enumerate(scenario.steps, start=1):
-        task, name = legs.load(step, Path()), f"{scenario.name}, step {number}"
+    tasks = [legs.load(step, Path()) for step in scenario.steps]
+    fences = (task.zones for task in tasks if isinstance(task, Mission) and task.zones)
+    course = course._replace(zones=next(fences, ()))
+    for number, task in enumerate(tasks, start=1):
+        name = f"{scenario.name}, step {number}"
         course = legs.check_task(task, name, origin, scenario.flight, scenario.aircraft, course)

@@ -46,7 +46,7 @@ class Uav(Script):
         super().__init__(runner)
 
     def takeoff(self, altitude_m: float = 20.0) -> None:
-        """Wait until every aircraft is ready, arm, and climb straight up on GPS."""
+        """Wait until every aircraft is ready, arm, and climb straight up."""
         caller = inspect.stack(0)[1]
         for file, certain in missions_ahead(Path(caller.filename), caller.lineno):
             if certain:

@@ -9,7 +9,7 @@ import msgspec
 import typer
 
 import longbase
-from formation.px4.ground_station import PARAMETERS
+from formation.px4.ground_station import COMMAND_PARAMETER, PARAMETERS
 from hil import experiments
 from hil.scenario import Scenario, shipped_names
 from longbase import FlightState, Phase, Uav
@@ -68,7 +68,7 @@ def offered():
     yield "Presets", set(PRESETS)
     yield "Shipped scenarios", set(shipped_names())
     yield "Experiments", set(experiments.NAMES)
-    yield "Ground-station parameters", set(PARAMETERS)
+    yield "Ground-station parameters", {*PARAMETERS, COMMAND_PARAMETER}
 
 
 def test_nothing_that_the_reference_promises_has_gone():

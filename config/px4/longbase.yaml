@@ -34,7 +34,8 @@ parameters:
   EKF2_GPS_CTRL:
     value: 7
     bits: 1  # position
-    why: the aircraft take off on GPS, before the cameras can see enough ground
+    verdict: warn
+    why: GPS, where there is any, brings a blind aircraft home. We switch it off in flight if it proves false
   EKF2_SENS_EN:
     value: 8191
     bits: 265

@@ -27,6 +27,7 @@ class Aiding:
 
     def __init__(self) -> None:
         self.timeout_s = 5.0  # EKF2_NOAID_TOUT, at PX4's default until it has been read
+        self.takes_gps = True  # by EKF2_GPS_CTRL
         self._flags = 0
         self._has_fix = False
         self._aided_s = self._odometry_s = self._fix_s = self._gps_fused_s = -math.inf
@@ -43,8 +44,8 @@ class Aiding:
         self._armed_s = min(self._armed_s, now_s) if armed else math.inf
 
     def hear_gps(self, now_s: float, has_fix: bool) -> None:
-        self._has_fix = has_fix
-        if has_fix:
+        self._has_fix = has_fix and self.takes_gps
+        if self._has_fix:
             self._fix_s = now_s
         if self.navigates_by_gps:
             self._gps_fused_s = now_s
@@ -75,7 +76,7 @@ class Aiding:
         While it lets go of GPS, PX4 sets the receiver's empty reports against its own motion. Early in a
         flight, v1.15 takes that disagreement for a navigation failure, and descends blind.
         """
-        letting_go = not self._has_fix and now_s - self._fix_s < _LINGERING_S
+        letting_go = self.takes_gps and not self._has_fix and now_s - self._fix_s < _LINGERING_S
         early = self._armed_s <= now_s and self._fix_s < self._armed_s + _NAVIGATION_TEST_S
         if release.tests_navigation_after_take_off and letting_go and early:
             return _WARY_SPEED_M_S, _WARY_DESCENT_M_S

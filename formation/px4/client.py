@@ -6,16 +6,20 @@ from collections.abc import Callable
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from formation.autopilot import Command, Control, Mode, Odometry, Setpoint, Telemetry
+from formation.autopilot import Command, Control, GlobalPosition, Mode, Odometry, Setpoint, Telemetry
+from formation.geometry import displaced
 from formation.px4 import messages
+from formation.px4.attitude import HeightLoop
 from formation.px4.messages import Fields
 from formation.px4.release import OLDEST, Release
 from formation.px4.telemetry import STREAMS, TelemetryReader
 
-HEARD = (*STREAMS, "HEARTBEAT", "AUTOPILOT_VERSION", "PARAM_VALUE")  # all that `receive` has a use for
+# All that `receive` has a use for.
+HEARD = (*STREAMS, "HEARTBEAT", "AUTOPILOT_VERSION", "PARAM_VALUE", "GPS_GLOBAL_ORIGIN")
 
 _UNUSED_STREAMS = ("ODOMETRY", "ATTITUDE", "HIGHRES_IMU")  # PX4 sends a companion 15 kB/s of these unasked
-_DEAD_RECKONING = "EKF2_NOAID_TOUT"
+_DEAD_RECKONING, _GPS_USE, _HOVER = "EKF2_NOAID_TOUT", "EKF2_GPS_CTRL", "MPC_THR_HOVER"
+_USUAL_GPS_USE = 7
 
 _MODE_PERIOD_NS = 200_000_000  # PX4's own heartbeat, once a second, is too slow to show a takeover
 _UPKEEP_PERIOD_NS = 2_000_000_000
@@ -38,7 +42,9 @@ class Px4Client:
         self._reader = TelemetryReader(clock())
         self._rates_hz: dict[int, float] = {_id(name): hz for name, hz in STREAMS.items()}
         self._rates_hz |= {_id(name): 0 for name in _UNUSED_STREAMS}
-        self._in_touch = False
+        self._in_touch = self._has_origin = False
+        self._height_loop = HeightLoop()
+        self._gps_use_to_restore: int | None = None  # while we have shut it out
         self._due_ns: dict[str, int] = {}
         self._first_setpoint_ns = self._last_setpoint_ns = -math.inf  # of the present unbroken stream
 
@@ -50,8 +56,16 @@ class Px4Client:
                 value = self.parameters[fields["param_id"]] = messages.parameter_of(fields)
                 if fields["param_id"] == _DEAD_RECKONING and value is not None:
                     self._reader.aiding.timeout_s = value * 1e-6
+                elif fields["param_id"] == _GPS_USE:
+                    self._reader.aiding.takes_gps = value != 0
+                elif fields["param_id"] == _HOVER and value:
+                    self._height_loop.set_hover = value
+            elif name == "GPS_GLOBAL_ORIGIN":
+                self._has_origin = True
             elif name in HEARD:
                 self._reader.add(self._clock(), name, fields)
+            if name == "ATTITUDE_TARGET" and (telemetry := self.telemetry()):
+                self._height_loop.hear_thrust(self._clock() * 1e-9, fields["thrust"] or 0.0, telemetry)
 
     def attend(self) -> None:
         if self._is_due("upkeep", _UPKEEP_PERIOD_NS):
@@ -76,7 +90,12 @@ class Px4Client:
                     return
                 self._first_setpoint_ns = now_ns
             self._last_setpoint_ns = now_ns
-        self._send("SET_POSITION_TARGET_LOCAL_NED", messages.setpoint_fields(setpoint) | self._target)
+            if setpoint.lean_L is not None and (telemetry := self.telemetry()):
+                target = self._height_loop.target(now_ns * 1e-9, setpoint, telemetry)
+                name, fields = "SET_ATTITUDE_TARGET", messages.attitude_target_fields(target)
+            else:
+                name, fields = "SET_POSITION_TARGET_LOCAL_NED", messages.setpoint_fields(setpoint)
+        self._send(name, fields | self._target)
 
     def send_odometry(self, odometry: Odometry) -> None:
         with self._lock:
@@ -94,6 +113,26 @@ class Px4Client:
                 self._command(messages.ENTER_LAND)
         elif not telemetry.armed and self._is_primed():
             self._arm(in_offboard=telemetry.mode is Mode.OFFBOARD)
+
+    def send_place(self, place: GlobalPosition) -> None:
+        """From v1.16 an origin that comes before the local position is valid would move that position."""
+        telemetry = self.telemetry()
+        ready = telemetry is not None and telemetry.aided and not (telemetry.armed or self._has_origin)
+        if telemetry and ready and self._is_due("origin", _COMMAND_PERIOD_NS):
+            fields = messages.origin_fields(displaced(place, -telemetry.p_LB))
+            self._send("SET_GPS_GLOBAL_ORIGIN", fields | {"target_system": self._target["target_system"]})
+            self._command(messages.request_fields(mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN))
+
+    def shut_out_gps(self, shut: bool) -> None:
+        """By a parameter, which PX4 stores. If we die before restoring it, the next preflight check warns."""
+        use = self.parameters.get(_GPS_USE)
+        if shut and self._gps_use_to_restore is None:
+            self._gps_use_to_restore = int(use or _USUAL_GPS_USE)
+        if self._gps_use_to_restore is None:
+            return
+        wanted = 0 if shut else self._gps_use_to_restore
+        if use != wanted and self._is_due("gps", _MODE_PERIOD_NS):
+            self._send("PARAM_SET", messages.integer_parameter_fields(_GPS_USE, wanted) | self._target)
 
     def request_rate(self, message_id: int, rate_hz: float) -> None:
         """It is asked for again whenever PX4 may have restarted."""
@@ -116,8 +155,12 @@ class Px4Client:
             self._command(messages.rate_fields(message_id, self._rates_hz[message_id]))
         if self.release is None or not was_in_touch:
             self.request_release()
-        if _DEAD_RECKONING not in self.parameters or not was_in_touch:
-            self.request_parameter(_DEAD_RECKONING)
+        for name in (_DEAD_RECKONING, _GPS_USE, _HOVER):
+            if name not in self.parameters or not was_in_touch:
+                self.request_parameter(name)
+        self._has_origin &= was_in_touch
+        if not self._has_origin:
+            self._command(messages.request_fields(mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN))
 
     def _arm(self, in_offboard: bool) -> None:
         if in_offboard and self._is_due("arm", _COMMAND_PERIOD_NS):

@@ -56,6 +56,19 @@ class Component:
 
         self._direct.subscribe_message(name, deliver)
 
+    def serve_commands(self, obey: Callable[[Fields], bool]) -> None:
+        """Hear each COMMAND_LONG that is sent to this component. Those that `obey` takes are acknowledged."""
+
+        def deliver(message: MavlinkMessage, _: Any) -> None:
+            fields = msgspec.json.decode(message.fields_json)
+            addressee = fields["target_system"], fields["target_component"]
+            if addressee == (self.system_id, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER) and obey(fields):
+                sender = {"target_system": message.system_id, "target_component": message.component_id}
+                accepted = {"command": fields["command"], "result": mavlink.MAV_RESULT_ACCEPTED}
+                self.send("COMMAND_ACK", accepted | sender)
+
+        self._direct.subscribe_message("COMMAND_LONG", deliver)
+
     def close(self) -> None:
         self._mavsdk.destroy()
 

@@ -9,9 +9,9 @@ import numpy as np
 from mavsdk.plugins.param_server import ParamServer
 from pymavlink.dialects.v20 import common as mavlink
 
-from formation.autopilot import Notice, Severity
+from formation.autopilot import Directive, Notice, Severity
 from formation.px4.component import Component
-from formation.px4.messages import Fields
+from formation.px4.messages import Fields, directive_of
 from formation.settings import FormationSettings
 
 # Our component's parameters, and the settings behind them.
@@ -22,7 +22,10 @@ PARAMETERS = {
     "LB_BASE_MAX": "max_baseline_m",
     "LB_SPEED": "speed_m_s",
 }
+COMMAND_PARAMETER = "LB_COMMAND"  # it takes the values of `Directive`
 TURN_S = 0.2
+
+_NO_COMMAND = -1.0  # the parameter goes back to this, so that the same command can be given again
 
 _CHUNK, _LONGEST_TEXT = 50, 149
 _WAITING_TEXTS = 12
@@ -57,7 +60,7 @@ class Downlink:
 
 
 class GroundStation:
-    """Sends the downlink and serves the parameters on one component."""
+    """Sends the downlink, serves the parameters and takes the operator's commands, on one component."""
 
     def __init__(self, component: Component, settings: FormationSettings) -> None:
         self.downlink = Downlink()
@@ -66,7 +69,22 @@ class GroundStation:
         self._server.set_protocol(False)  # the plain one, which QGroundControl lists
         self._served: dict[str, float] = {}
         self._turns = itertools.count()
+        self._directives: deque[Directive] = deque(maxlen=8)
         self._serve(settings)
+        self._server.provide_param_float(COMMAND_PARAMETER, _NO_COMMAND)
+        component.serve_commands(self._obey)
+
+    def take_directives(self) -> list[Directive]:
+        """Those given since the last call, by a command or by the parameter."""
+        value = self._server.retrieve_param_float(COMMAND_PARAMETER)
+        if value != _NO_COMMAND:
+            self._server.provide_param_float(COMMAND_PARAMETER, _NO_COMMAND)
+            if value in list(Directive):
+                self._directives.append(Directive(int(value)))
+            else:
+                text = f"{COMMAND_PARAMETER} {value:g} refused: give 0 resume, 1 pause, 2 return or 3 land"
+                self.downlink.tell(Notice(Severity.WARNING, text))
+        return [self._directives.popleft() for _ in range(len(self._directives))]
 
     def turn(self, values: Mapping[str, float | None], tune: Callable[..., FormationSettings]) -> None:
         """Call every `TURN_S`. `tune(**changes)` gives the settings then in force, or raises ValueError."""
@@ -88,6 +106,12 @@ class GroundStation:
         if next(self._turns) % _TURNS_BETWEEN_ANNOUNCEMENTS == 0:
             self._announce()
 
+    def _obey(self, fields: Fields) -> bool:
+        directive = directive_of(fields)
+        if directive is not None:
+            self._directives.append(directive)
+        return directive is not None
+
     def _announce(self) -> None:
         """QGroundControl asks for parameters only as it connects, which is usually before we have started.
 
@@ -99,7 +123,7 @@ class GroundStation:
             "param_value": self._served[name],
             "param_type": mavlink.MAV_PARAM_TYPE_REAL32,
             "param_index": 0,
-            "param_count": len(PARAMETERS),
+            "param_count": len(PARAMETERS) + 1,
         }
         self._component.send("PARAM_VALUE", fields)
 

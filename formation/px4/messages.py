@@ -9,8 +9,9 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 from scipy.spatial.transform import Rotation
 
-from formation.autopilot import GlobalPosition, Mat3, Mode, Odometry, Setpoint, Vec3
+from formation.autopilot import Directive, GlobalPosition, Mat3, Mode, Odometry, Setpoint, Vec3
 from formation.geometry import wrap
+from formation.px4.attitude import AttitudeTarget
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -35,6 +36,7 @@ class _MainMode(IntEnum):
 
 
 _AUTO_LAND = 6  # the fourth byte. A blind descent has it too
+_AUTO_MODES = {3: Mode.HOLD, 5: Mode.RETURN, _AUTO_LAND: Mode.LAND}
 
 
 class Heartbeat(NamedTuple):
@@ -48,8 +50,8 @@ def heartbeat_of(fields: Fields) -> Heartbeat:
     sub, main, _, _ = fields["custom_mode"].to_bytes(4, "big")
     if main == _MainMode.OFFBOARD:
         mode = Mode.OFFBOARD
-    elif main == _MainMode.AUTO and sub == _AUTO_LAND:
-        mode = Mode.LAND
+    elif main == _MainMode.AUTO:
+        mode = _AUTO_MODES.get(sub, Mode.OTHER)
     else:
         mode = Mode.OTHER
     return Heartbeat(
@@ -104,6 +106,18 @@ def parameter_of(fields: Fields) -> float | None:
     return struct.unpack("<i", struct.pack("<f", value))[0]
 
 
+def directive_of(fields: Fields) -> Directive | None:
+    """A COMMAND_LONG that the operator has sent to our component."""
+    match fields["command"]:
+        case mavlink.MAV_CMD_DO_PAUSE_CONTINUE:
+            return Directive.RESUME if fields["param1"] else Directive.PAUSE
+        case mavlink.MAV_CMD_NAV_RETURN_TO_LAUNCH:
+            return Directive.RETURN
+        case mavlink.MAV_CMD_NAV_LAND:
+            return Directive.LAND
+    return None
+
+
 def imu_of(fields: Fields) -> tuple[int, list[float], list[float]]:
     """HIGHRES_IMU as PX4's microseconds, specific force and angular rate, still in FRD."""
     values = _numbers(fields, "xacc yacc zacc xgyro ygyro zgyro").tolist()
@@ -126,15 +140,38 @@ def setpoint_fields(setpoint: Setpoint) -> Fields:
     return fields
 
 
+def attitude_target_fields(target: AttitudeTarget) -> Fields:
+    """SET_ATTITUDE_TARGET. Its yaw rate of zero is fed forward; PX4 would take an ignored one for NaN."""
+    ignored = (
+        mavlink.ATTITUDE_TARGET_TYPEMASK_BODY_ROLL_RATE_IGNORE
+        | mavlink.ATTITUDE_TARGET_TYPEMASK_BODY_PITCH_RATE_IGNORE
+    )
+    return {"type_mask": ignored, "q": _quaternion(target.R_LB), "thrust": target.thrust}
+
+
+def origin_fields(origin: GlobalPosition) -> Fields:
+    """SET_GPS_GLOBAL_ORIGIN."""
+    return {
+        "latitude": round(origin.latitude_deg * 1e7),
+        "longitude": round(origin.longitude_deg * 1e7),
+        "altitude": round(origin.altitude_m * 1e3),
+    }
+
+
+def integer_parameter_fields(name: str, value: int) -> Fields:
+    """PARAM_SET."""
+    (bits,) = struct.unpack("<f", struct.pack("<i", value))
+    return {"param_id": name, "param_value": bits, "param_type": mavlink.MAV_PARAM_TYPE_INT32}
+
+
 def odometry_fields(odometry: Odometry) -> Fields:
     """ODOMETRY, labelled NED because it is aligned with PX4's own frame: FRD would be turned and shifted."""
-    x, y, z, w = Rotation.from_matrix(_NED_ENU @ odometry.R_VB @ _FRD_FLU).as_quat().tolist()
     return {
         "time_usec": max(odometry.t_ns // 1000, 0),
         "frame_id": mavlink.MAV_FRAME_LOCAL_NED,
         "child_frame_id": mavlink.MAV_FRAME_BODY_FRD,
         **_named("x y z", _NED_ENU @ odometry.p_VB),
-        "q": [w, x, y, z],
+        "q": [0.0] * 4 if odometry.R_VB is None else _quaternion(odometry.R_VB),  # PX4 drops zeros
         **_named("vx vy vz", _FRD_FLU @ odometry.v_B),
         **_named("rollspeed pitchspeed yawspeed", _FRD_FLU @ odometry.angular_rate_B),
         "pose_covariance": _upper_triangle(odometry.position_variance, odometry.angle_variance),
@@ -161,6 +198,11 @@ def _command(command: int, *parameters: float) -> Fields:
 
 def _set_mode(*mode: int) -> Fields:
     return _command(mavlink.MAV_CMD_DO_SET_MODE, mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED, *mode)
+
+
+def _quaternion(R_LB: Mat3) -> list[float]:
+    x, y, z, w = Rotation.from_matrix(_NED_ENU @ R_LB @ _FRD_FLU).as_quat().tolist()
+    return [w, x, y, z]
 
 
 def _numbers(fields: Fields, names: str) -> Vec3:

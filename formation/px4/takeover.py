@@ -1,9 +1,11 @@
 """Who is flying the aircraft, from PX4's heartbeats and the sticks that it reports.
 
-A mode that is neither ours nor a failsafe was chosen by a person, and PX4 stays in it. The hard case is a
-failsafe that falls back on Position or Altitude mode. There PX4 obeys the sticks, but does not count them as
-a takeover: it returns to Offboard as soon as our setpoints do. So we watch the sticks ourselves, and where
-we were not there to watch, we assume that they were moved.
+A mode that is neither ours nor a failsafe was chosen by a person, and PX4 stays in it. Hold is
+QGroundControl's Pause, which they end by choosing Offboard; any other mode is theirs for good.
+
+The hard case is a failsafe that falls back on Position or Altitude mode. There PX4 obeys the sticks, but does
+not count them as a takeover: it returns to Offboard as soon as our setpoints do. So we watch the sticks
+ourselves, and where we were not there to watch, we assume that they were moved.
 """
 
 import math
@@ -41,6 +43,8 @@ class Takeover:
             return Control.COMPANION
         if heartbeat.mode is Mode.LAND and self._asked_to_land:
             return Control.LANDING
+        if heartbeat.mode is Mode.HOLD and not heartbeat.failsafe:
+            return Control.PAUSED
         return Control.FAILSAFE
 
     @property

@@ -21,7 +21,8 @@ STREAMS = {
     "ESTIMATOR_STATUS": 5,
     "GPS_RAW_INT": 5,
     "SCALED_PRESSURE": 5,
-    "EXTENDED_SYS_STATE": 2,
+    "ATTITUDE_TARGET": 5,
+    "EXTENDED_SYS_STATE": 10,  # odometry that says "at rest" must end before the aircraft moves
     "SYS_STATUS": 2,
 }
 
@@ -74,6 +75,7 @@ class TelemetryReader:
             return None
         t_ns, t_s = position.t_ns, position.t_ns * 1e-9
         stale = self._age_ns(now_ns) > _STALE_NS or self.takeover.undecided(now_ns)
+        stale |= heartbeat.armed and "ESTIMATOR_STATUS" not in self._newest  # as after a restart in the air
         pressure = self._current(t_ns, "SCALED_PRESSURE")
         speed_limit_m_s, descent_limit_m_s = self.aiding.speed_limits(t_s, release)
         return Telemetry(

@@ -216,7 +216,8 @@ class Commander:
     def _can_run(self, mode: FlightMode) -> bool:
         valid = self.position_valid
         if mode is FlightMode.OFFBOARD:
-            return valid and self._age_s(self._target_ns) < self._parameters["COM_OF_LOSS_T"]
+            followable = valid or self.target.attitude is not None
+            return followable and self._age_s(self._target_ns) < self._parameters["COM_OF_LOSS_T"]
         if mode in _NEED_GLOBAL_POSITION:
             return valid and self._navigation.origin is not None
         return valid or mode not in (FlightMode.POSITION, FlightMode.TAKEOFF)

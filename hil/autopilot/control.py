@@ -32,6 +32,7 @@ class Target:
     acceleration: Vec3 = field(default_factory=_unset)
     yaw: float = math.nan
     yaw_rate: float = math.nan
+    attitude: tuple[Mat3, float] | None = None  # with a thrust. It takes the place of all the rest
 
     @property
     def complete(self) -> bool:
@@ -51,6 +52,12 @@ class Controller:
     def idle(self) -> Array:
         self._integral[:], self.thrust = 0, 0.0
         return np.full(4, 0.05)
+
+    def hold_attitude(self, R: Mat3, thrust: float) -> Array:
+        """The position loop is off, and starts afresh when it is next needed."""
+        self._integral[:], self.thrust, self.sink_m_s = 0, thrust, 0.0
+        inertial, yaw = self._inertial, math.atan2(R[1, 0], R[0, 0])
+        return _motors(inertial.R, inertial.rate, R[:, 2].copy(), thrust, yaw, 0.0)
 
     def follow(self, target: Target, ramp: float) -> Array:
         """At take-off `ramp` goes from 0 to 1, and takes the climb limit up from one that gives no thrust."""

@@ -28,6 +28,7 @@ _SPOOL_UP_NS = 1_600_000_000
 _RAMP_S = 3.0
 _SETTLING_S = 1.0
 _CONTACT_THRUST = LEAST_THRUST + 0.3 * (HOVER_THRUST - LEAST_THRUST)
+_IDLE_THRUST = 0.09  # MPC_MANTHR_MIN, and a little
 _CRUISE_M_S, _STICK_M_S, _AUTO_SINK_M_S = 5.0, 10.0, 1.5
 _SLOW_BELOW_M = (5.0, 10.0)  # a landing slows between these heights above home
 
@@ -81,9 +82,18 @@ class Autopilot:
         if self.landed and not self._leaves_the_ground(target):
             return self._controller.idle()
         self._ramp = min(self._ramp + STEP_S / _RAMP_S, 1.0)
-        motors = self._controller.follow(target, self._ramp)
-        self._detect_landing()
+        controller = self._controller
+        if target.attitude:
+            motors = controller.hold_attitude(*target.attitude)
+            self._detect_landing(pressing=controller.thrust < _IDLE_THRUST)
+        else:
+            motors = controller.follow(target, self._ramp)
+            self._detect_landing(controller.sink_m_s > 0.2 and controller.thrust < _CONTACT_THRUST)
         return motors
+
+    @property
+    def thrust(self) -> float:
+        return self._controller.thrust
 
     def _leaves_the_ground(self, target: Target) -> bool:
         """Or else it waits there, and in time disarms."""
@@ -101,20 +111,17 @@ class Autopilot:
             commander.disarm()
         return False
 
-    def _detect_landing(self) -> None:
+    def _detect_landing(self, pressing: bool) -> None:
         """It is asked to sink, gives little thrust, and does not sink."""
-        controller = self._controller
-        pressing = controller.sink_m_s > 0.2 and controller.thrust < _CONTACT_THRUST and self._ramp == 1
-        self._contact_s = (
-            self._contact_s + STEP_S if pressing and abs(self._inertial.velocity[2]) < 0.25 else 0.0
-        )
+        touching = pressing and self._ramp == 1 and abs(self._inertial.velocity[2]) < 0.25
+        self._contact_s = self._contact_s + STEP_S if touching else 0.0
         if self._contact_s > _SETTLING_S:
             self.landed, self._landed_ns = True, self.t_ns
 
     def _target(self) -> Target:
         commander = self.commander
         match commander.mode:
-            case FlightMode.OFFBOARD if commander.target.complete:
+            case FlightMode.OFFBOARD if commander.target.attitude or commander.target.complete:
                 return commander.target
             case FlightMode.POSITION | FlightMode.ALTITUDE if commander.stick is not None:
                 return self._by_stick(commander.stick)

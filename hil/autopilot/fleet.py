@@ -9,6 +9,7 @@ from hil.autopilot.embedded import Embedded
 from hil.autopilot.hitl import Hitl
 from hil.autopilot.parameters import embedded_release, flight_parameters
 from hil.autopilot.sitl import Sitl, find_build
+from hil.autopilot.streams import Fields
 from hil.autopilot.udp import Udp, free_ports
 from hil.scenario import Scenario
 from hil.sensors.avionics import FlightSensors
@@ -43,6 +44,10 @@ class WiredAutopilot:
                 if port is not cut:
                     wire.send(data)
         return motors
+
+    def command(self, fields: Fields) -> None:
+        """A COMMAND_LONG from the ground station."""
+        self._board.write(Port.GROUND, Codec(255, 190).encode("COMMAND_LONG", fields))
 
     def close(self) -> None:
         for wire in self._wires.values():

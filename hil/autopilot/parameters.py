@@ -48,6 +48,7 @@ _DEFAULTS: Mapping[str, float] = {
     "MAV_SYS_ID": 1,
     "MIS_TAKEOFF_ALT": 2.5,
     "MPC_LAND_SPEED": 0.7,
+    "MPC_THR_HOVER": 0.5,
     "MPC_XY_VEL_MAX": 12.0,
     "MPC_Z_VEL_MAX_DN": 1.5,
     "MPC_Z_VEL_MAX_UP": 3.0,

@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
+from formation.autopilot import GlobalPosition
 from hil.autopilot.commander import FlightMode
 from hil.autopilot.control import Target
 from hil.autopilot.core import Autopilot
@@ -15,6 +16,7 @@ from hil.autopilot.vision import Axes, VisionSample
 from hil.motion import STEP_NS, rotation
 from onboard.slam.arrays import Vec3
 
+_NO_ATTITUDE = mavlink.ATTITUDE_TARGET_TYPEMASK_ATTITUDE_IGNORE
 _FORCE = 21196  # disarms in the air
 _VISION_ESTIMATORS = (
     mavlink.MAV_ESTIMATOR_TYPE_UNKNOWN,
@@ -92,6 +94,13 @@ class Session:
         match name:
             case "SET_POSITION_TARGET_LOCAL_NED":
                 self._take_target(fields)
+            case "SET_ATTITUDE_TARGET" if not fields["type_mask"] & _NO_ATTITUDE:
+                attitude = rotation(np.array(fields["q"], float)), float(fields["thrust"])
+                self._autopilot.commander.set_target(Target(attitude=attitude))
+            case "SET_GPS_GLOBAL_ORIGIN":
+                place = fields["latitude"] * 1e-7, fields["longitude"] * 1e-7, fields["altitude"] * 1e-3
+                self._autopilot.navigation.origin = GlobalPosition(*place)
+                self._report("GPS_GLOBAL_ORIGIN")
             case "ODOMETRY":
                 self._take_odometry(fields)
             case "TIMESYNC" if fields["tc1"] == 0:

@@ -7,6 +7,7 @@ from typing import Any
 from pymavlink.dialects.v20 import common as mavlink
 from scipy.spatial.transform import Rotation
 
+from formation.px4.messages import origin_fields
 from hil.autopilot.commander import FlightMode
 from hil.autopilot.core import Autopilot
 from hil.autopilot.navigation import Navigation
@@ -157,6 +158,16 @@ def global_position_int(autopilot: Autopilot) -> Fields | None:
     }  # fmt: skip
 
 
+def gps_global_origin(autopilot: Autopilot) -> Fields | None:
+    origin = autopilot.navigation.origin
+    return origin_fields(origin) if origin else None
+
+
+def attitude_target(autopilot: Autopilot) -> Fields:
+    """Only its thrust."""
+    return _ms(autopilot) | {"thrust": autopilot.thrust}
+
+
 def gps_raw_int(autopilot: Autopilot) -> Fields:
     return _us(autopilot) | gps_fields(autopilot.navigation.gps)
 
@@ -239,6 +250,8 @@ STREAMS: dict[str, tuple[Callable[[Autopilot], Fields | None], float, float]] = 
     "ATTITUDE": (attitude, 0, 15),
     "ATTITUDE_QUATERNION": (attitude_quaternion, 50, 0),
     "GLOBAL_POSITION_INT": (global_position_int, 50, 5),
+    "GPS_GLOBAL_ORIGIN": (gps_global_origin, 0, 0),
+    "ATTITUDE_TARGET": (attitude_target, 10, 0),
     "GPS_RAW_INT": (gps_raw_int, 10, 5),
     "SCALED_PRESSURE": (scaled_pressure, 1, 0),
     "VFR_HUD": (vfr_hud, 0, 4),

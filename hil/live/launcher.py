@@ -21,6 +21,7 @@ from hil.live.harness import IMU_RATES_HZ, KEY_FILE, Harness
 from hil.live.process import FlightProcess
 from hil.live.relays import LOOPBACK, RadioRelay, free_port
 from hil.live.script import script_for
+from hil.operator import Operator
 from hil.scenario import Scenario, check_steps
 from hil.sensors.camera import Shot
 from hil.settings import LinkSettings
@@ -42,7 +43,7 @@ _REVIEW_NS = 200_000_000
 _START_LIMIT_S, _REMOTE_START_LIMIT_S = 180.0, 1800.0
 _REMOTE_LINK_PORT = 7447
 _REMOTE_FAREWELL_S = 5.0  # for another computer to hear that PX4 has disarmed, and close its log
-_LINK_FAULTS = (Kind.LINK_DOWN, Kind.LINK_DELAY, Kind.LINK_LOSS)
+_LINK_FAULTS = (Kind.LINK_DOWN, Kind.PAIR_LINK_DOWN, Kind.LINK_DELAY, Kind.LINK_LOSS)
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,7 @@ class _Bench:
                 harness = Harness(index, scenario, payload, self._world_clock, autopilot.companion_port, host)
             self._harnesses.append(parts.enter_context(closing(harness)))
         self._radios: list[RadioRelay] = []
+        self._operators = [Operator(index) for index in range(scenario.aircraft)]
         vehicles = self._write_vehicles(out, parts)
 
         script = out / "bench" / "flight.py"
@@ -234,6 +236,9 @@ class _Bench:
     def _review(self) -> str | None:
         """Apply the faults of processes. When the run is over, gives why it failed, or an empty string."""
         world, faults = self._world, self._world.faults
+        for operator, autopilot in zip(self._operators, self._autopilots, strict=True):
+            for fields in operator.commands(faults):
+                autopilot.command(fields)
         for index, process in self._processes.items():
             process.set_killed(bool(faults.active(Kind.KILL, index)))
             process.set_frozen(bool(faults.active(Kind.HANG, index)))

@@ -1,5 +1,6 @@
 """An estimator that gives the truth in its map's frame. It finds, shares and loses maps too."""
 
+import cmath
 import math
 import random
 from collections.abc import Sequence
@@ -9,7 +10,8 @@ import numpy as np
 
 from drivers.clock import Clock
 from formation.autopilot import Mat3, Vec3
-from formation.geometry import LevelTransform
+from formation.fence import Circle, Places
+from formation.geometry import LevelTransform, level_of
 from hil.point_mass.autopilot import PointMass
 from onboard.slam.estimate import Estimate, State, Status
 
@@ -17,6 +19,10 @@ _LOWEST_M = 2.5  # under this it sees too little
 _INITIALISING_S = 1.0
 _MAP_LASTS_S = 3.0  # without a view
 _OVERLAP_M, _OVERLAP_PER_M = 25.0, 0.5  # two cameras share a view within this, or this share of their height
+# Points in the view, in heights forward and to the left.
+_VIEW = np.add.outer(np.linspace(-0.5, 0.5, 13), 1j * np.linspace(-0.8, 0.8, 9)).ravel()
+_FEWEST_POINTS = 12
+_NO_POINTS = np.empty((0, 3))
 _COVARIANCE, _T_OW, _NO_TURN = np.eye(9) * 0.01, np.eye(4), np.zeros(3)
 
 
@@ -31,6 +37,7 @@ class ToldEstimator:
     def __init__(self, body: PointMass, clock: Clock, rng: random.Random) -> None:
         self.map: Map | None = None
         self.blind = self.started = False
+        self.lake: Circle | None = None  # on which there is nothing to track
         self.resets = 0
         self.position_error: Vec3 = np.zeros(3)
         self.velocity_error: Vec3 = np.zeros(3)
@@ -38,13 +45,17 @@ class ToldEstimator:
         self._body, self._clock, self._rng = body, clock, rng
         self._depth_scale = rng.uniform(0.97, 1.03)
         self._seeing_s = self._unseeing_s = 0.0
+        self._cause = ""  # of the last restart
 
     @property
     def latest(self) -> tuple[Estimate | None, Status]:
         if self.map is None or not self._sees():
-            return None, Status(State.LOST if self.started else State.IDLE, resets=self.resets)
+            return None, Status(State.LOST if self.started else State.IDLE, self._cause, self.resets)
         body, (epoch, T_W) = self._body, self.map
-        R_WS = LevelTransform(body.yaw + T_W.yaw, body.p).R
+        R_WS, ground_W = T_W.R @ body.R, _NO_POINTS
+        if self.lake:  # elsewhere the points would only cost time
+            ground = T_W.turn_level(1) * self._ground(self.lake) + level_of(T_W.shift)
+            ground_W = np.column_stack([ground.real, ground.imag, np.full(len(ground), T_W.shift[2])])
         estimate = Estimate(
             t_ns=self._clock(),
             R_WS=R_WS if self.tilt_error is None else R_WS @ self.tilt_error,
@@ -59,6 +70,7 @@ class ToldEstimator:
             tracked_points=200,
             quality=1.0,
             peers={},
+            ground_W=ground_W,
         )
         return estimate, Status(State.TRACKING, resets=self.resets)
 
@@ -66,7 +78,7 @@ class ToldEstimator:
         self.started = True
 
     def restart(self, cause: str = "") -> None:
-        self.map, self._seeing_s = None, 0.0
+        self.map, self._seeing_s, self._cause = None, 0.0, cause
         self.position_error, self.velocity_error, self.tilt_error = np.zeros(3), np.zeros(3), None
         self.resets += 1
 
@@ -93,7 +105,13 @@ class ToldEstimator:
             self.restart()
 
     def _sees(self) -> bool:
-        return self.started and not self.blind and self._body.p.item(2) >= _LOWEST_M
+        over_water = self.lake is not None and len(self._ground(self.lake)) < _FEWEST_POINTS
+        return self.started and not (self.blind or over_water) and self._body.p.item(2) >= _LOWEST_M
+
+    def _ground(self, lake: Circle) -> Places:
+        body = self._body
+        in_view = level_of(body.p) + _VIEW * cmath.rect(body.p.item(2), body.yaw)
+        return in_view[abs(in_view - lake.centre) > lake.radius_m]
 
     def _overlaps(self, other: "ToldEstimator") -> bool:
         here, there = self._body.p, other._body.p

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from formation.autopilot import Directive
 from formation.geometry import length
 from hil.point_mass.sky import Aircraft, Sky
 from onboard.link.channel import Outage
@@ -98,13 +99,41 @@ def _take_over(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
     return lambda: setattr(body, "sticks", np.zeros(3))
 
 
-def _gust(rng: random.Random) -> object:
-    bearing = rng.uniform(0, math.tau)
-    return np.array([math.cos(bearing), math.sin(bearing), 0.0]) * rng.uniform(0.3, 1.0)
+def _direct(directive: Directive) -> Callable[[Sky, Aircraft, random.Random], Undo]:
+    def strike(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
+        aircraft.companion.loop.direct(directive)
+        return lambda: rng.choice(sky.aircraft).companion.loop.direct(Directive.RESUME)
+
+    return strike
+
+
+def _choose_return(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
+    aircraft.body.choose_return()
+    return lambda: None
+
+
+def _level(least: float, most: float) -> Callable[[random.Random], object]:
+    def draw(rng: random.Random) -> object:
+        bearing = rng.uniform(0, math.tau)
+        return np.array([math.cos(bearing), math.sin(bearing), 0.0]) * rng.uniform(least, most)
+
+    return draw
+
+
+def _spoof(name: str, least: float, most: float) -> Callable[[Sky, Aircraft, random.Random], Undo]:
+    """One transmitter misleads every receiver that it captures in the same way."""
+
+    def strike(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
+        misled = [getattr(each.body, name) for each in sky.aircraft if getattr(each.body, name).any()]
+        return _setting("body", name, misled[0] if misled else _level(least, most))(sky, aircraft, rng)
+
+    return strike
 
 
 MISHAPS = (
     Mishap("GPS lost", _setting("body", "gps", False), (8.0, math.inf, math.inf), 0.7, airborne_only=True),
+    Mishap("GPS jumps", _spoof("false_gps", 5, 200), _ANY_S, 0.7, airborne_only=True),
+    Mishap("GPS walks", _spoof("false_gps_m_s", 1, 3), _FOR_GOOD, 0.7, airborne_only=True),
     Mishap("camera blind", _setting("estimator", "blind", True), _ANY_S, 0.3),
     Mishap("map lost", _lose_map, _FOR_GOOD, 0.5),
     Mishap("loop hung", _setting("", "hung", True), _ANY_S, 0.1),
@@ -122,5 +151,9 @@ MISHAPS = (
     Mishap("battery low", _setting("body", "battery_pct", 15.0), _FOR_GOOD),
     Mishap("transmitter lost", _setting("body", "transmitter_lost", True), _ANY_S, airborne_only=True),
     Mishap("takeover", _take_over, _BRIEF_S, airborne_only=True),
-    Mishap("gust", _setting("body", "push", _gust), _BRIEF_S, 0.5, airborne_only=True),
+    Mishap("operator pauses", _direct(Directive.PAUSE), (*_BRIEF_S, 8.0, 20.0)),
+    Mishap("operator returns", _direct(Directive.RETURN), _FOR_GOOD),
+    Mishap("operator lands", _direct(Directive.LAND), _FOR_GOOD),
+    Mishap("PX4's Return chosen", _choose_return, _FOR_GOOD, airborne_only=True),
+    Mishap("gust", _setting("body", "push", _level(0.3, 1.0)), _BRIEF_S, 0.5, airborne_only=True),
 )

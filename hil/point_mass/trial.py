@@ -1,5 +1,6 @@
 """One random flight, and the rules that it must keep. See docs/safety.md#random-flights."""
 
+import cmath
 import itertools
 import math
 import random
@@ -8,12 +9,10 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from enum import Enum
 
-import numpy as np
-
 from formation.autopilot import Control
 from formation.legs import Task
 from formation.settings import FlightSettings
-from formation.steps import FormUp, GoTo, Hold, Land, SetAngle, SetBaseline, TakeOff
+from formation.steps import FormUp, GoTo, Hold, Land, ReturnHome, SetAngle, SetBaseline, TakeOff
 from hil.point_mass.mishaps import MISHAPS, Mishap, Undo
 from hil.point_mass.sky import Aircraft, Sky
 from onboard.flight.state import FlightError, Phase
@@ -21,6 +20,8 @@ from onboard.flight.state import FlightError, Phase
 CLOSEST_M = 2.0
 _LONGEST_FLIGHT_S = 900.0
 _FAR_SHARE, _HIGH_SHARE, _LATE_SHARE = 0.02, 0.02, 0.1
+_NO_GPS_SHARE, _RETURN_SHARE = 0.25, 0.2
+_GUST_SHARE = 0.2  # of the wind
 _MOST_MISHAPS = 4
 _BETWEEN_MISHAPS_S = 9.0  # on average
 
@@ -40,6 +41,7 @@ class Trial:
 
     seed: int
     aircraft: int = 0
+    had_gps: bool = True  # at the take-off
     seconds: float = 0.0
     closest_m: float = math.inf
     flew_mission: bool = False  # a majority did
@@ -57,9 +59,11 @@ def fly_trial(seed: int, settings: FlightSettings | None = None) -> Trial:
     steps, trial = _random_steps(rng), Trial(seed, count)
     with closing(Sky(steps, _random_row(rng, count), settings, seed=seed)) as sky:
         bearing, transmitters = rng.uniform(0, math.tau), rng.random() < 0.5
-        wind = np.array([math.cos(bearing), math.sin(bearing), 0.0]) * rng.uniform(0, 6)
+        wind, gps = cmath.rect(rng.uniform(0, 6), bearing), late is not None or rng.random() > _NO_GPS_SHARE
+        trial.had_gps = gps
         for each in sky.aircraft:
-            each.body.wind, each.body.transmitter = wind, transmitters
+            each.body.wind, each.body.gust_m_s = wind, _GUST_SHARE * abs(wind)
+            each.body.transmitter, each.body.gps = transmitters, gps
         adversary, referee = _Adversary(sky, rng, trial, steps), _Referee(sky, trial)
         if late is not None:
             adversary.strike(_LATE_START, [sky.aircraft[late]], rng.uniform(15, 40))
@@ -108,7 +112,7 @@ def _random_steps(rng: random.Random) -> list[Task]:
         ]
     elif chance < _FAR_SHARE + _HIGH_SHARE:
         steps = [GoTo(altitude_m=117), Hold(10)]
-    return [TakeOff(rng.uniform(13, 20)), *steps, Land()]
+    return [TakeOff(rng.uniform(13, 20)), *steps, ReturnHome() if rng.random() < _RETURN_SHARE else Land()]
 
 
 _LATE_START = next(each for each in MISHAPS if each.name == "process killed")._replace(name="started late")

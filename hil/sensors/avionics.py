@@ -24,7 +24,7 @@ _WANDER_S = 60.0
 _ENDURANCE_S = 3600.0
 _IMU_NOISE = np.repeat([0.002, 0.03], 3)
 _IMU_BIAS = np.repeat([0.001, 0.02], 3)
-_CENTRE = np.zeros(3)
+_CENTRE, _EAST = np.zeros(3), np.array([1.0, 0.0, 0.0])
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +97,7 @@ class Avionics:
         self._baro_offset_m = rng.normal(0, 3.0)
         self._imu_bias = _IMU_BIAS * rng.normal(size=6)
         self._battery_pct = 100.0
+        self._walked_m = 0.0
 
     def read(self, t_ns: int, faults: Faults, rotors_turn: bool) -> FlightSensors:
         index, rng = self._index, self._rng
@@ -110,7 +111,7 @@ class Avionics:
                 self._start.altitude_m + pose.p[2] + rng.normal(self._baro_offset_m, 0.1)
             )
             if t_ns % _GPS_PERIOD_NS == 0:
-                gps = GpsReport(None, np.zeros(3)) if faults.active(Kind.GPS_LOSS, index) else self._fix(pose)
+                gps = self._gps(pose, faults)
         self._battery_pct = max(self._battery_pct - rotors_turn * 100 * STEP_S / _ENDURANCE_S, 0.0)
         battery_pct = faults.amount(Kind.LOW_BATTERY, index, self._battery_pct)
         stick = self._stick(t_ns, faults, self._person) if self._person else None
@@ -123,6 +124,15 @@ class Avionics:
         if takeover := faults.active(Kind.TAKEOVER, self._index):
             return person.push(takeover.amount)
         return person.steady(self._track.pose(t_ns, FRD_FROM_FLU, _CENTRE)) if person.in_charge else CENTRED
+
+    def _gps(self, pose: Pose, faults: Faults) -> GpsReport:
+        """A false fix is as steady as a true one, and its velocity agrees with it."""
+        walk_m_s = faults.amount(Kind.GPS_WALK, self._index)
+        self._walked_m = self._walked_m + walk_m_s * _GPS_PERIOD_NS * 1e-9 if walk_m_s else 0.0
+        if faults.active(Kind.GPS_LOSS, self._index):
+            return GpsReport(None, np.zeros(3))
+        off_m = self._walked_m + faults.amount(Kind.GPS_JUMP, self._index)
+        return self._fix(pose._replace(p=pose.p + off_m * _EAST, v=pose.v + walk_m_s * _EAST))
 
     def _fix(self, pose: Pose) -> GpsReport:
         share = 2 * _GPS_PERIOD_NS * 1e-9 / _WANDER_S

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from formation.autopilot import Directive
 from formation.controller import Point
 from onboard.flight.faults import Cause
 from onboard.flight.frames import Anchors
@@ -16,5 +17,9 @@ class Checkpoint(Struct, frozen=True, kw_only=True):
     steps_done: int
     revision: int
     tuning: Tuning | None
-    ending: Cause | None  # why it has begun to land, or has been released
+    ending: Cause | None  # why it has left the formation for good
     released: bool
+    returning: bool = False  # else it was landing, or released
+    directive: tuple[int, Directive] = (0, Directive.RESUME)
+    highest_m: float = 0.0  # of the way out
+    gps_verdict: str = ""

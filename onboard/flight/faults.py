@@ -14,13 +14,15 @@ NEVER = math.inf
 
 
 class Action(IntEnum):
-    """In order of precedence. On the ground, HOLD means wait and LAND means never take off."""
+    """In order of precedence. On the ground, HOLD means wait, and the others mean never take off."""
 
     FLY = 0
-    HOLD = 1
-    SINK = 2
-    LAND = 3
-    RELEASE = 4
+    RECALL = 1  # home in formation, which a hold interrupts as it would any step
+    HOLD = 2
+    RETURN = 3  # home alone
+    SINK = 4
+    LAND = 5
+    RELEASE = 6
 
 
 class Rule(NamedTuple):
@@ -43,31 +45,33 @@ class Fault(Enum):
     INTERRUPTED = Rule(Action.LAND, "the last flight ended while the software was down", clear_s=NEVER)
     NO_HOME = Rule(Action.LAND, "started in the air with no record of the take-off", clear_s=NEVER)
     DISARMED = Rule(Action.LAND, "the autopilot has disarmed", clear_s=NEVER, follows=True)
-    BATTERY = Rule(Action.LAND, "battery low", confirm_s=2.0, clear_s=NEVER)
-    TRANSMITTER = Rule(Action.LAND, "the safety pilot's transmitter is lost", confirm_s=2.0, clear_s=NEVER)
-    FENCE = Rule(Action.LAND, "at the fence", confirm_s=0.1, clear_s=NEVER, follows=True)
-    CEILING = Rule(Action.LAND, "at the ceiling", confirm_s=0.1, clear_s=NEVER, follows=True)
+    BATTERY_FLAT = Rule(Action.LAND, "battery too low to get home", confirm_s=2.0, clear_s=NEVER)
+    TOLD_TO_LAND = Rule(Action.LAND, "the operator said to land", clear_s=NEVER)
+    OUTSIDE = Rule(Action.LAND, "beyond the fence", confirm_s=1.0, clear_s=NEVER, follows=True)
     OFF_COURSE = Rule(Action.LAND, "not following the setpoint", confirm_s=3.0, clear_s=NEVER)
-    BLOCKED = Rule(Action.LAND, "cannot reach its slot", confirm_s=3.0, clear_s=NEVER)
     BLIND_AND_LOW = Rule(Action.LAND, "blind near the ground", clear_s=NEVER, follows=True)
     SETTINGS_DIFFER = Rule(Action.LAND, "flight.{detail} differs from uav{peer}'s", clear_s=NEVER)
-    STEPS_DIFFER = Rule(Action.LAND, "the aircraft differ on step {detail}", clear_s=NEVER)
-    UNFLYABLE = Rule(Action.LAND, "cannot fly {detail}", clear_s=NEVER)
-    TEAM_LOST = Rule(Action.LAND, "uav{peer} is landing", clear_s=NEVER)
-    TOO_LATE = Rule(Action.LAND, "the others are already landing", clear_s=NEVER)
-
-    # The modes' time-outs.
     WAITED_TOO_LONG = Rule(Action.LAND, "waited too long", clear_s=NEVER, follows=True)
     NOT_ARMING = Rule(Action.LAND, "the autopilot refuses to arm; its own messages say why", clear_s=NEVER)
     NOT_CLIMBING = Rule(Action.LAND, "the take-off is not climbing", clear_s=NEVER)
-    NOT_JOINED = Rule(Action.LAND, "could not join the formation", clear_s=NEVER)
-    HELD_TOO_LONG = Rule(Action.LAND, "held too long", clear_s=NEVER, follows=True)
-    NOT_CLEAR = Rule(Action.LAND, "cannot get clear", clear_s=NEVER, follows=True)
-    SCRIPT_STALLED = Rule(Action.LAND, "a flight script has stalled", clear_s=NEVER)
-    NO_PROGRESS = Rule(Action.LAND, "the formation is getting no nearer to its goal", clear_s=NEVER)
+    BLIND_TOO_LONG = Rule(Action.LAND, "blind too long", clear_s=NEVER, follows=True)
+    NOT_HOME = Rule(Action.LAND, "cannot get home", clear_s=NEVER, follows=True)
 
     BLIND = Rule(Action.SINK, "neither GPS nor vision", follows=True)
 
+    ALONE = Rule(Action.RETURN, "no formation to go home in", clear_s=NEVER)
+    FENCE = Rule(Action.RETURN, "at the fence", confirm_s=0.1, clear_s=NEVER, follows=True)
+    CEILING = Rule(Action.RETURN, "at the ceiling", confirm_s=0.1, clear_s=NEVER, follows=True)
+    BLOCKED = Rule(Action.RETURN, "cannot reach its slot", confirm_s=3.0, clear_s=NEVER)
+    TEAM_LOST = Rule(Action.RETURN, "uav{peer} has left", clear_s=NEVER)
+    TOO_LATE = Rule(Action.RETURN, "the others are already landing", clear_s=NEVER)
+    NOT_JOINED = Rule(Action.RETURN, "could not join the formation", clear_s=NEVER)
+    HELD_TOO_LONG = Rule(Action.RETURN, "held too long", clear_s=NEVER, follows=True)
+    NOT_CLEAR = Rule(Action.RETURN, "cannot get clear", clear_s=NEVER, follows=True)
+    NO_PROGRESS = Rule(Action.RETURN, "the formation is getting no nearer to its goal", clear_s=NEVER)
+
+    PAUSED = Rule(Action.HOLD, "paused by the operator", own=False)
+    IN_HOLD = Rule(Action.HOLD, "the autopilot is in Hold: choose Offboard to resume")
     STALLED = Rule(Action.HOLD, "the flight software stalled", clear_s=0.2)
     TOO_CLOSE = Rule(Action.HOLD, "too close to uav{peer}")
     NO_TELEMETRY = Rule(Action.HOLD, "no data from the autopilot")
@@ -87,6 +91,21 @@ class Fault(Enum):
     NO_SHARED_FRAME = Rule(Action.HOLD, "no frame shared with uav{peer}", own=False)
     LEFT_OUT = Rule(Action.HOLD, "the formation is flying without us", own=False)
     GATHERING = Rule(Action.HOLD, "the formation has yet to gather", own=False, follows=True)
+
+    RECALLED = Rule(Action.RECALL, "the formation is going home", clear_s=NEVER, own=False)
+    CALLED_HOME = Rule(Action.RECALL, "the operator said to return", clear_s=NEVER, own=False)
+    SHORE = Rule(Action.RECALL, "no ground to track ahead", clear_s=NEVER, own=False)
+    BATTERY = Rule(Action.RECALL, "battery low", confirm_s=2.0, clear_s=NEVER, own=False)
+    TRANSMITTER = Rule(
+        Action.RECALL, "the safety pilot's transmitter is lost", confirm_s=2.0, clear_s=NEVER, own=False
+    )
+    SCRIPT_FAILED = Rule(Action.RECALL, "the script failed: {detail}", clear_s=NEVER, own=False)
+    SCRIPT_STALLED = Rule(Action.RECALL, "a flight script has stalled", clear_s=NEVER, own=False)
+    STEPS_DIFFER = Rule(Action.RECALL, "the aircraft differ on step {detail}", clear_s=NEVER, own=False)
+    UNFLYABLE = Rule(Action.RECALL, "cannot fly {detail}", clear_s=NEVER, own=False)
+    PAUSED_TOO_LONG = Rule(Action.RECALL, "paused too long", clear_s=NEVER, own=False)
+
+    __hash__ = object.__hash__  # Enum's own is written in Python, and this is called many times a tick
 
     def __init__(self, *rule: object) -> None:
         self.rule: Rule = self.value
@@ -125,6 +144,8 @@ class Verdict:
 
 ALL_CLEAR = Verdict({})
 _ROW = {fault: row for row, fault in enumerate(Fault)}
+# These send the aircraft home whatever `on_fault` says: someone has asked for it, or there is water below.
+_ALWAYS_HOME = (Fault.CALLED_HOME, Fault.SHORE, Fault.RECALLED, Fault.ALONE)
 
 
 @dataclass(slots=True)
@@ -138,8 +159,12 @@ class _Entry:
 class FaultBoard:
     """Times each fault by its row."""
 
-    def __init__(self, index: int) -> None:
+    def __init__(self, index: int, lands_in_place: bool = False) -> None:
         self._index = index
+        self._actions = {fault: fault.rule.action for fault in Fault}
+        for fault in Fault if lands_in_place else ():
+            if fault.rule.action in (Action.RECALL, Action.RETURN) and fault not in _ALWAYS_HOME:
+                self._actions[fault] = Action.LAND
         self._entries: dict[Fault, _Entry] = {}  # in the order in which they began
 
     @property
@@ -178,11 +203,13 @@ class FaultBoard:
         if not faults:
             return ALL_CLEAR
         roots = [fault for fault in faults if not fault.rule.follows]
-        deciding = max([*roots, *faults], key=lambda fault: fault.rule.action)
+        if Fault.BLIND in faults:  # a peer may have gone blind a moment sooner, but that is not why we are
+            roots.sort(key=lambda fault: not fault.rule.own)
+        deciding = max([*roots, *faults], key=self._actions.__getitem__)
         first_cause, text = faults[deciding], self.told(faults[deciding])
         if deciding.rule.follows:
             first_cause = faults[roots[0] if roots else next(iter(faults))]
         if first_cause != faults[deciding]:
             text = f"{text}: {self.told(first_cause)}"
         unfit_for = next((cause for fault, cause in faults.items() if fault.rule.own), None)
-        return Verdict(faults, deciding.rule.action, deciding, first_cause, text, unfit_for)
+        return Verdict(faults, self._actions[deciding], deciding, first_cause, text, unfit_for)

@@ -2,7 +2,7 @@
 
     W  the estimator's shared frame; a new one comes with each epoch
     O  the estimator's own smooth frame within an epoch
-    H  home: ours for the whole flight. It follows vision where there is any, and else the autopilot
+    H  home: ours for the whole flight. It follows vision, or else the autopilot, or else dead reckoning
     L  the autopilot's local frame, which drifts with GPS and is sometimes reset
     V  the frame of the odometry that we send, kept on L so that losing GPS resets nothing
 
@@ -10,14 +10,17 @@ See docs/formation.md#frames.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from msgspec import Struct
 
 from formation.autopilot import LONGEST_ODOMETRY_GAP_NS, GlobalPosition, Odometry, Setpoint, Telemetry
 from formation.controller import Point, point
-from formation.geometry import LevelTransform, displaced, length, wrap, yaw_of
+from formation.geometry import LevelTransform, displaced, lean_of, length, level_of, raised, wrap, yaw_of
 from formation.motion import Carrot, shorten
+from onboard.flight.navigation.reckoning import DeadReckoning, lean_towards
+from onboard.flight.navigation.wind import Wind, WindFilter
 from onboard.slam.arrays import Array, Mat3, Vec3
 from onboard.slam.estimate import Estimate
 from onboard.slam.rig import Rig
@@ -27,6 +30,10 @@ _LARGEST_STEP_M = 0.05  # of the estimate, beyond its motion, that is passed on
 _FOLLOW_S = 1.0  # how quickly T_LH follows the difference between the autopilot and vision
 _REALIGN_S, _REALIGN_M_S = 3.0, 0.2  # how V follows L while GPS moves L
 _GROUND_S = 1.5
+_LEAN_WITHIN_S = 1.0  # of the end of the autopilot's dead reckoning, so that it never leaves Offboard
+_PROBATION_S = 2.0  # of being aided again, before it will follow positions
+_IN_THE_WIND_M = 3.0
+_CALM = Wind()
 
 
 class Anchors(Struct, frozen=True):
@@ -38,6 +45,8 @@ class Anchors(Struct, frozen=True):
     ground_z: float
     home_on_earth: GlobalPosition | None
     home_W: tuple[int, Point] | None
+    home_is_surveyed: bool = True
+    wind: Wind = _CALM
 
 
 class Frames:
@@ -52,6 +61,12 @@ class Frames:
         self.R_HB: Mat3 = np.eye(3)
         self.home: Vec3 = np.zeros(3)  # the take-off point
         self.home_on_earth: GlobalPosition | None = None
+        self.home_is_surveyed = False  # by GPS on the ground. Else its place on earth is given or inferred
+        self.wind = WindFilter()
+        self.leans = False  # the autopilot has no position, so we steer it by its tilt
+        self.reckoning: DeadReckoning | None = None  # while we have no position either
+        self.slipped = False  # H has been carried by that, so home may be tens of metres out
+        self._aided_s = 0.0  # for how long the autopilot has been
         self.fix: GlobalPosition | None = None  # only while the autopilot navigates by it
         self.armed = False
         self.estimate: Estimate | None = None  # the one in use
@@ -89,15 +104,15 @@ class Frames:
     def anchors(self) -> Anchors:
         home_W = self._home_W and (self._home_W[0], point(self._home_W[1]))
         T_LH = self._T_LH
-        return Anchors(
-            T_LH.yaw, point(T_LH.shift), point(self.home), self._ground_z, self.home_on_earth, home_W
-        )
+        home = point(self.home), self._ground_z, self.home_on_earth, home_W, self.home_is_surveyed
+        return Anchors(T_LH.yaw, point(T_LH.shift), *home, self.wind.wind)
 
     def restore(self, anchors: Anchors) -> None:
         """Call before the first update, to go on in the H of the process before this one."""
         self._T_LH = LevelTransform(anchors.yaw_LH, np.array(anchors.shift_LH))
         self.home, self.home_on_earth = np.array(anchors.home), anchors.home_on_earth
-        self._ground_z = anchors.ground_z
+        self._ground_z, self.home_is_surveyed = anchors.ground_z, anchors.home_is_surveyed
+        self.wind.wind = anchors.wind
         self._home_W = anchors.home_W and (anchors.home_W[0], np.array(anchors.home_W[1]))
 
     def update(self, now_ns: int, telemetry: Telemetry, estimate: Estimate | None, commanded: Vec3) -> None:
@@ -112,16 +127,21 @@ class Frames:
         previous, self.estimate = self.estimate, estimate
         self.epoch = None if estimate is None else estimate.epoch & 0xFFFF_FFFF
         unbroken = estimate is not None and previous is not None and estimate.epoch == previous.epoch
-        if not unbroken and (p_LB is not None or first):
+        self._choose_steering(telemetry, dt)
+        if p_LB is not None and self.leans and not (unbroken or first or telemetry.aided):
+            self._reckon(telemetry, p_LB, dt)
+        elif not unbroken and (p_LB is not None or first):
             T_HL = self._T_LH.inverse()
             self.position = T_HL(telemetry.p_LB if p_LB is None else p_LB)
             self.velocity, self.R_HB = T_HL.turn(telemetry.v_L), T_HL.R @ telemetry.R_LB
         elif not unbroken:
             self.position, self.velocity = self.position + commanded * min(dt, 1.0), commanded
+        if estimate is not None or telemetry.aided:
+            self.reckoning = None
         if estimate is not None:
             self._follow_vision(estimate, dt if unbroken else None)
             if p_LB is not None and unbroken:
-                self._follow_autopilot(telemetry, p_LB, math.inf if resumed else dt)
+                self._follow_autopilot(telemetry, p_LB, math.inf if resumed or self.leans else dt)
             if not (unbroken and self._odometry_is_placed) or dt * 1e9 > LONGEST_ODOMETRY_GAP_NS:
                 self._place_odometry(p_LB, unbroken)
             self._keep_home(estimate.epoch, unbroken)
@@ -132,15 +152,21 @@ class Frames:
             self.home, self._ground_z = self.position, float(self.position[2])
         if telemetry.global_position and (not telemetry.armed or self.home_on_earth is None):
             self.home_on_earth = displaced(telemetry.global_position, self.home - self.position)
+            self.home_is_surveyed = not telemetry.armed
+        self._feel_wind(telemetry, dt)
 
     def setpoint(self, carrot: Carrot, velocity_only: bool = False) -> Setpoint:
         T_LH = self._T_LH
-        return Setpoint(
+        setpoint = Setpoint(
             None if velocity_only else T_LH(carrot.position),
             T_LH.turn(carrot.velocity),
             T_LH.turn(carrot.acceleration),
             wrap(carrot.yaw + T_LH.yaw),
         )
+        if velocity_only or not self.leans:
+            return setpoint
+        lean = lean_towards(carrot, self.position, self.velocity, self.height_m, self.wind.wind)
+        return replace(setpoint, lean_L=T_LH.turn_level(lean))
 
     def odometry(self) -> Odometry | None:
         """The pose as of the last update, for the autopilot stamps it on arrival."""
@@ -160,6 +186,32 @@ class Frames:
             angle_variance=min(max(variance[0:3]), 0.1**2),
             quality=estimate.quality,
         )
+
+    def _choose_steering(self, telemetry: Telemetry, dt: float) -> None:
+        self._aided_s = self._aided_s + dt if telemetry.aided else 0.0
+        if not telemetry.armed or self._aided_s > _PROBATION_S:
+            self.leans = False
+        elif telemetry.seconds_of_dead_reckoning < _LEAN_WITHIN_S and not telemetry.stale:
+            self.leans = True
+
+    def _reckon(self, telemetry: Telemetry, p_LB: Vec3, dt: float) -> None:
+        """The autopilot's height and attitude are still good. Its place is not, so L is pinned to us."""
+        self.reckoning = self.reckoning or DeadReckoning(level_of(self.position), level_of(self.velocity))
+        T_HL, climb_m_s = self._T_LH.inverse(), telemetry.v_L.item(2)
+        self.R_HB, self.slipped = T_HL.R @ telemetry.R_LB, True
+        self.reckoning.advance(dt, lean_of(self.R_HB), climb_m_s, self.height_m, self.wind.wind)
+        self.position = raised(self.reckoning.position, T_HL(p_LB).item(2))
+        self.velocity = raised(self.reckoning.velocity, climb_m_s)
+        self._T_LH = LevelTransform.taking(self.position, p_LB, self._T_LH.yaw)
+
+    def _feel_wind(self, telemetry: Telemetry, dt: float) -> None:
+        """By the autopilot's attitude, since that is the one in which a lean will be asked for."""
+        felt = telemetry.in_air and self.height_m > _IN_THE_WIND_M and not telemetry.stale
+        if not felt or self.reckoning or dt * 1e9 > LONGEST_ODOMETRY_GAP_NS:
+            self.wind.interrupt()
+            return
+        lean = lean_of(telemetry.R_LB) / self._T_LH.turn_level(1)
+        self.wind.add(dt, lean, level_of(self.velocity), self.velocity.item(2), self.height_m)
 
     def _absorb_resets(self, telemetry: Telemetry) -> bool:
         """Shift our setpoints with the autopilot's position, or the aircraft would move.

@@ -10,8 +10,9 @@ import numpy as np
 from drivers.samples import RangeSample
 from formation.autopilot import Control, GlobalPosition, Notice, Severity, Telemetry
 from formation.controller import point
-from formation.geometry import LevelTransform, angle_for, length
+from formation.geometry import LevelTransform, angle_for, length, level_of
 from formation.legs import Task
+from formation.mission_files import Mission
 from formation.motion import Carrot
 from formation.settings import FlightSettings
 from onboard.flight.avoidance.guard import guarded
@@ -28,10 +29,14 @@ from onboard.flight.modes.hands_off import LandedMode, ObserveMode, ReleasedMode
 from onboard.flight.modes.hold import HoldMode
 from onboard.flight.modes.join import JoinMode
 from onboard.flight.modes.land import LandMode
+from onboard.flight.modes.return_home import ReturnMode
 from onboard.flight.modes.take_off import TakeOffMode
 from onboard.flight.monitors import MONITORS
+from onboard.flight.navigation.navigator import Navigator
+from onboard.flight.no_gps import GroundOdometry
 from onboard.flight.situation import STALL_S, Situation
 from onboard.flight.state import FlightState, Orders, Phase, Stage
+from onboard.flight.team.directives import LONGEST_PAUSE_S
 from onboard.flight.team.radio import Link
 from onboard.flight.team.team import Team
 from onboard.flight.vision import Vision
@@ -40,6 +45,9 @@ from onboard.slam.estimate import Estimate, Status
 from onboard.slam.rig import Rig
 
 _WARNINGS_TO_A_PERSON = (Fault.TOO_CLOSE, Fault.NO_LINK)
+_RANGES_IN_DOUBT = (Fault.RANGE_JUMP, Fault.RANGE_MISMATCH)
+_ENDS_A_PAUSE = (Fault.BATTERY, Fault.PAUSED_TOO_LONG)
+_ENDED = (Phase.RETURNING, Phase.LANDING, Phase.LANDED, Phase.RELEASED)  # for the formation
 
 
 class FlightLogic:
@@ -61,7 +69,8 @@ class FlightLogic:
         """
         self.index, self.settings = index, settings
         self.frames = Frames(rig, T_BS)
-        self.team = Team(index, peers, self.frames, settings, link)
+        self._navigator = Navigator(self.frames, rig, settings)
+        self.team = Team(index, peers, self.frames, self._navigator.way, settings, link)
         self.situation: Situation | None = None  # at the last tick
         self.phase = Phase.OBSERVING if settings.estimate_only else Phase.WAITING
         self.cause = ""  # for the operator
@@ -71,14 +80,17 @@ class FlightLogic:
             peer: Tracker(index, each, self.frames) for peer, each in self.team.contacts.items()
         }
         self._vision = Vision(self.frames, settings.vision_height_m)
-        self._board, self._verdict = FaultBoard(index), ALL_CLEAR
+        self._board, self._verdict = FaultBoard(index, settings.safety.on_fault == "land"), ALL_CLEAR
+        self._ground_odometry = GroundOdometry(self.frames)
         self._take_off = TakeOffMode()
-        flying = (self._take_off, JoinMode(), HoldMode(), FormationMode(self.team.shared), BlindMode())
+        flying = (self._take_off, JoinMode(), HoldMode(), FormationMode(self.team.shared), ReturnMode())
         self._machine = Machine(
-            (GroundMode(), *flying, LandMode(), LandedMode(), ReleasedMode(), ObserveMode()),
+            (GroundMode(), *flying, BlindMode(), LandMode(), LandedMode(), ReleasedMode(), ObserveMode()),
             first=ObserveMode if settings.estimate_only else GroundMode,
         )
         self._carrot = Carrot(settings.limits)
+        self._blind_limits = settings.limits.when_blind()
+        self._ended_in: Phase | None = None  # the last such phase, which outlasts a spell of blindness
         self._standing_alarms: list[Alarm] = []  # those that come from no monitor
         self._ending_text = ""
         self._flown = self._aloft = False
@@ -87,14 +99,14 @@ class FlightLogic:
         """Queue a step, from any one thread. Raises InputError if it cannot be flown."""
         self.team.itinerary.add(task, self._origin())
 
-    def check(self, task: Task, name: str) -> None:
-        """Raise InputError if the step breaks the limits or the fence, as far as can be told by now."""
-        self.team.itinerary.check(task, name, self._origin())
+    def foresee(self, mission: Mission) -> None:
+        """Raise InputError if it breaks the limits or the fence, as far as can be told by now."""
+        self.team.itinerary.foresee(mission, self._origin())
 
-    def abort(self, cause: str) -> None:
-        """Land where we are, or never take off. Any thread may call this."""
-        if not any(alarm.fault is Fault.ABORTED for alarm in self._standing_alarms):
-            self._standing_alarms.append(Alarm(Fault.ABORTED, detail=cause))
+    def abort(self, cause: str, fault: Fault = Fault.ABORTED) -> None:
+        """Give the flight up as that fault's row says, or never take off. Any thread may call this."""
+        if not any(alarm.fault is fault for alarm in self._standing_alarms):
+            self._standing_alarms.append(Alarm(fault, detail=cause))
 
     def add_range(self, sample: RangeSample) -> None:
         if tracker := self._trackers.get(sample.peer):
@@ -116,15 +128,17 @@ class FlightLogic:
         verdict = self._verdict = self._board.judge(self._alarms(now), now.dt)
         transition = self._machine.advance(now, verdict.action)
         if transition and transition.trigger.ends_flight:
-            self.first_cause = self.first_cause or verdict.first_cause
-            self._ending_text = verdict.text
+            self._give_up(verdict.first_cause, verdict.text)
+        elif Fault.RECALLED in verdict.faults and self.first_cause is None:
+            self._give_up(verdict.faults[Fault.RECALLED], self._board.told(verdict.faults[Fault.RECALLED]))
+        if self._machine.mode.phase in _ENDED:
+            self._ended_in = self._machine.mode.phase
         self._act(before, now, orders)
         self._announce(orders)
 
-        trouble = verdict.unfit_for
-        if self.phase in (Phase.LANDING, Phase.LANDED, Phase.RELEASED, Phase.OBSERVING):
-            trouble = self.first_cause
-        self.team.speak(now, self.phase, trouble, self._carrot)
+        phase = Phase.FORMATION if self._in_formation else self.phase
+        hands_off = phase in _ENDED or phase is Phase.OBSERVING
+        self.team.speak(now, phase, self.first_cause if hands_off else verdict.unfit_for, self._carrot)
         return orders
 
     @property
@@ -138,7 +152,7 @@ class FlightLogic:
     @property
     def baseline_goal_m(self) -> float | None:
         plan = self.team.shared.plan
-        return plan.goal.baseline_m if plan and self.phase is Phase.FORMATION else None
+        return plan.goal.baseline_m if plan and self._in_formation else None
 
     @property
     def state(self) -> FlightState:
@@ -157,7 +171,7 @@ class FlightLogic:
             baseline_m=baseline_m,
             depth_m=depth_m,
             angle_deg=angle_for(depth_m, baseline_m) if depth_m and baseline_m else None,
-            target_angle_deg=self.team.shared.target_angle_deg if self.phase is Phase.FORMATION else None,
+            target_angle_deg=self.team.shared.target_angle_deg if self._in_formation else None,
             quality=float(estimate.quality) if estimate else 0.0,
             link_quality=self.team.link_quality(now) if now else 0.0,
         )
@@ -176,9 +190,20 @@ class FlightLogic:
             steps_done=shared.steps_done,
             revision=tuning.revision,
             tuning=tuning.tuning if tuning.revision else None,
-            ending=self.first_cause,
-            released=self.phase is Phase.RELEASED,
+            directive=(self.team.directives.number, self.team.directives.directive),
+            highest_m=self._navigator.way.highest_m,
+            gps_verdict=self._navigator.gps.verdict,
+            ending=self.first_cause if self._ended_in else None,
+            released=self._ended_in is Phase.RELEASED,
+            returning=self._ended_in is Phase.RETURNING,
         )
+
+    @property
+    def _in_formation(self) -> bool:
+        return isinstance(self._machine.mode, FormationMode)
+
+    def _give_up(self, cause: Cause | None, text: str) -> None:
+        self.first_cause, self._ending_text = self.first_cause or cause, text
 
     def _wake(self, telemetry: Telemetry) -> None:
         """At the first tick, go on with the flight of the process before this one, if there is one."""
@@ -197,8 +222,12 @@ class FlightLogic:
             self.team.shared.restore(checkpoint.plan, T_HG, checkpoint.steps_done)
         if checkpoint.tuning:
             self.team.tuning.adopt(checkpoint.revision, checkpoint.tuning)
+        self.team.directives.adopt(*checkpoint.directive)
+        self._navigator.way.highest_m = checkpoint.highest_m
+        self._navigator.gps.verdict = checkpoint.gps_verdict
         if checkpoint.ending:
-            fault = Fault.TAKEOVER if checkpoint.released else Fault.ABORTED
+            fault = Fault.ALONE if checkpoint.returning else Fault.ABORTED
+            fault = Fault.TAKEOVER if checkpoint.released else fault
             self._standing_alarms.append(Alarm(fault, cause=checkpoint.ending))
 
     def _sense(
@@ -208,8 +237,12 @@ class FlightLogic:
         gap_s = (now_ns - self.situation.now_ns) * 1e-9 if self.situation else 0.0
         dt = min(gap_s, STALL_S)
         objection = self._vision.objection(now_ns, estimate, self.phase is Phase.LANDING, orders)
+        vision_is_sound = gap_s <= STALL_S and not any(fault in faults for fault in _RANGES_IN_DOUBT)
+        telemetry = self._navigator.screen(now_ns, telemetry, vision_is_sound, orders.notices)
         frames.update(now_ns, telemetry, None if objection else estimate, self._carrot.velocity)
         self._vision.compare(now_ns, dt, telemetry, Fault.RANGE_MISMATCH in faults)
+        if self._vision.condemned:
+            self._navigator.pardon_gps(now_ns, orders.notices)
         if team.itinerary.awaits_origin and (origin := self._origin()):
             team.itinerary.place(origin)
 
@@ -218,6 +251,12 @@ class FlightLogic:
         reports = team.reports(now_ns)
         guard_m = guard_distance(team.tuning.settings.min_baseline_m)
         trust_ranges = Fault.NOT_CLEAR not in faults
+        team.directives.watch(dt, telemetry, must_go_on=any(fault in faults for fault in _ENDS_A_PAUSE))
+        plan = team.shared.plan
+        first_climb = plan is None and telemetry.armed and not frames.leans
+        aided = telemetry.aided or frames.estimate is not None or first_climb
+        lands_elsewhere = self.phase is Phase.LANDING or (plan is not None and plan.descending)
+        zones = team.itinerary.zones(team.shared.progress.step)
         return Situation(
             index=self.index,
             now_ns=now_ns,
@@ -232,14 +271,17 @@ class FlightLogic:
             position=frames.position,
             velocity=frames.velocity,
             home=frames.home,
-            home_on_earth=frames.home_on_earth,
             height_m=frames.height_m,
-            aided=telemetry.aided or frames.estimate is not None,
+            aided=aided,
+            unaided_s=0.0 if aided or self.situation is None else self.situation.unaided_s + gap_s,
+            leans=frames.leans,
+            outlook=self._navigator.look(now_ns, dt, telemetry, zones, goes_home=not lands_elsewhere),
             lag_m=length(self._carrot.position - frames.position) if self.situation else 0.0,
             vision=self._vision.status,
             objection=objection,
+            directive=team.directives.directive,
             itinerary=team.itinerary,
-            plan=team.shared.plan,
+            plan=plan,
             formed=team.shared.formed(reports),
             roll=team.call_roll(now_ns, dt, stage, fit=self._verdict.unfit_for is None),
             reports=reports,
@@ -260,6 +302,8 @@ class FlightLogic:
 
     def _alarms(self, now: Situation) -> Iterator[Alarm]:
         yield from self._standing_alarms
+        if self.team.directives.paused_s > LONGEST_PAUSE_S:
+            yield Alarm(Fault.PAUSED_TOO_LONG)
         for monitor in MONITORS:
             yield from monitor(now)
         yield from self._machine.mode.alarms(now)
@@ -268,10 +312,12 @@ class FlightLogic:
         mode, carrot, telemetry = self._machine.mode, self._carrot, now.telemetry
         if not isinstance(mode, FormationMode):
             self.team.shared.fall_out()
-        if isinstance(mode, HoldMode) and carrot.still and self._verdict.unfit_for is None:
+        ready = self._verdict.unfit_for is None and Fault.PAUSED not in self._verdict.faults
+        if isinstance(mode, HoldMode) and carrot.still and ready:
             self.team.gather_if_agreed(now)
         if mode.needs_vision(now):
             self._vision.start(orders)
+        self._navigate(now)
 
         if telemetry.stale and before and not now.stalled:
             carrot.position = now.position  # it may still obey, so our velocity must go on smoothly
@@ -280,13 +326,25 @@ class FlightLogic:
         intent = mode.step(now, carrot)
         if intent is not None:
             if telemetry.control is not Control.NOBODY:
-                carrot.cruise(guarded(intent.velocity, now, intent.berth_m), now.dt)
+                limits = self._blind_limits if now.leans else None
+                carrot.cruise(guarded(intent.velocity, now, intent.berth_m), now.dt, limits)
             if intent.yaw is not None:
                 carrot.turn(intent.yaw, now.dt)
             orders.setpoint = self.frames.setpoint(carrot, velocity_only=telemetry.stale)
             orders.command = intent.command
         if not (self.settings.estimate_only or isinstance(mode, LandedMode)):
             orders.odometry = self.frames.odometry()
+            orders.shut_out_gps = bool(self._navigator.gps.verdict)
+            self._ground_odometry.step(now, orders)
+
+    def _navigate(self, now: Situation) -> None:
+        alone_on_vision = isinstance(self._machine.mode, ReturnMode) and not now.telemetry.navigates_by_gps
+        if (self._in_formation or alone_on_vision) and not (now.plan and now.plan.descending):
+            self._navigator.watch_for_shore(now.now_ns, now.dt, now.outlook.place)
+        for track in now.tracks.values() if self.frames.reckoning else ():
+            if self.frames.reckoning and track.beacon is not None and track.ranged and not track.jumped:
+                above_m = float(track.beacon[2] - now.position[2])
+                self.frames.reckoning.add_range(level_of(track.beacon), above_m, track.ranged.range_m)
 
     def _announce(self, orders: Orders) -> None:
         """Bring the phase and its cause up to date, and give the operator a notice if they have changed."""
@@ -302,7 +360,9 @@ class FlightLogic:
                 (verdict.faults[each] for each in _WARNINGS_TO_A_PERSON if each in verdict.faults), None
             )
             return (phase, warning.text, Severity.WARNING) if warning else (phase, "", Severity.INFO)
-        if phase in (Phase.LANDING, Phase.LANDED, Phase.RELEASED):
+        if self._in_formation and self.situation and self.situation.homeward:
+            phase = Phase.RETURNING
+        if phase in _ENDED:
             return phase, self._ending_text, Severity.CRITICAL if self._ending_text else Severity.INFO
         if phase is Phase.HOLDING and Fault.TOO_CLOSE in verdict.faults:
             return Phase.EVADING, verdict.faults[Fault.TOO_CLOSE].text, Severity.CRITICAL

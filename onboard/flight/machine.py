@@ -15,6 +15,7 @@ from onboard.flight.modes.hands_off import LandedMode, ObserveMode, ReleasedMode
 from onboard.flight.modes.hold import HoldMode
 from onboard.flight.modes.join import JoinMode
 from onboard.flight.modes.land import LandMode
+from onboard.flight.modes.return_home import ReturnMode
 from onboard.flight.modes.take_off import TakeOffMode
 from onboard.flight.situation import Situation
 from onboard.flight.state import Stage
@@ -37,26 +38,34 @@ def _fault(action: Action) -> Trigger:
     return Trigger(
         f"fault: {action.name.lower()}",
         lambda now, called_for: called_for is action and now.telemetry.armed,
-        ends_flight=action >= Action.LAND,
+        ends_flight=action not in (Action.HOLD, Action.SINK),
     )
 
 
 def _no_fault(stage: Stage) -> Trigger:
     return Trigger(
         f"no fault, {stage.name.lower()}",
-        lambda now, called_for: called_for is Action.FLY and now.stage is stage,
+        lambda now, called_for: called_for <= Action.RECALL and now.stage is stage,
     )
 
 
 _DOWN = Trigger("disarmed", lambda now, _: now.flown and not now.telemetry.armed)
 _GROUNDED = Trigger(
     "fault while disarmed",
-    lambda now, called_for: called_for >= Action.LAND and not now.telemetry.armed,
+    lambda now, called_for: called_for >= Action.RETURN and not now.telemetry.armed,
     ends_flight=True,
 )
-_STEPS_FLOWN = Trigger("steps flown", lambda now, _: now.steps_flown and now.telemetry.armed)
+_STEPS_FLOWN = Trigger(
+    "steps flown", lambda now, _: now.steps_flown and now.telemetry.armed and not now.homeward
+)
+_FLOWN_HOME = Trigger(
+    "flown home",
+    lambda now, called_for: now.steps_flown and now.telemetry.armed and called_for is not Action.SINK,
+)
+_OVER_HOME = Trigger("over home", lambda now, _: now.over_home)
 
-FLYING = (TakeOffMode, JoinMode, HoldMode, FormationMode, BlindMode)
+_OUTBOUND = (TakeOffMode, JoinMode, HoldMode, FormationMode)
+FLYING = (*_OUTBOUND, ReturnMode, BlindMode)
 
 # The first row that fits is taken. A process that restarts in the air leaves GroundMode by the same rows.
 TRANSITIONS = (
@@ -65,7 +74,10 @@ TRANSITIONS = (
     Transition((GroundMode, *FLYING, LandMode), _fault(Action.RELEASE), ReleasedMode),
     Transition((GroundMode, *FLYING), _STEPS_FLOWN, LandMode),
     Transition((GroundMode, *FLYING), _fault(Action.LAND), LandMode),
-    Transition((GroundMode, TakeOffMode, JoinMode, HoldMode, FormationMode), _fault(Action.SINK), BlindMode),
+    Transition((GroundMode, *_OUTBOUND, ReturnMode), _fault(Action.SINK), BlindMode),
+    Transition((GroundMode, *_OUTBOUND, BlindMode), _FLOWN_HOME, ReturnMode),
+    Transition((GroundMode, *_OUTBOUND, BlindMode), _fault(Action.RETURN), ReturnMode),
+    Transition((ReturnMode,), _OVER_HOME, LandMode),
     Transition((GroundMode, TakeOffMode, JoinMode, FormationMode, BlindMode), _fault(Action.HOLD), HoldMode),
     Transition((GroundMode, HoldMode, BlindMode), _no_fault(Stage.CLIMBING), TakeOffMode),
     Transition((GroundMode, TakeOffMode, HoldMode, BlindMode), _no_fault(Stage.JOINING), JoinMode),

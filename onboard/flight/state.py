@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
-from formation.autopilot import Command, Notice, Odometry, Setpoint
+from formation.autopilot import Command, GlobalPosition, Notice, Odometry, Setpoint
 
 
 class Phase(Enum):
@@ -19,6 +19,7 @@ class Phase(Enum):
     RELEASED = "released"  # to a person or to the autopilot; we never take control back
     OBSERVING = "observing"  # estimate only
     JOINING = "joining"  # on the way to a formation that took off without us
+    RETURNING = "returning"  # on the way home, in formation or alone
 
 
 class Stage(Enum):
@@ -60,6 +61,8 @@ class Orders:
     setpoint: Setpoint | None = None
     odometry: Odometry | None = None
     command: Command | None = None
+    place: GlobalPosition | None = None  # where we stand, for an autopilot with no GPS
+    shut_out_gps: bool = False
     start_estimator: bool = False
     restart_estimator: str = ""  # if not empty, restart it with this cause
     stop_estimator: bool = False

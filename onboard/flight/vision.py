@@ -17,6 +17,11 @@ class Vision:
         self._restart_asked = False  # for the condemned map
         self._news = (State.IDLE, "")  # as last announced
 
+    @property
+    def condemned(self) -> bool:
+        """The map has failed a cross-check."""
+        return bool(self._checks.condemnation)
+
     def hear(self, status: Status) -> list[Notice]:
         """Coasting comes and goes, and so do the reasons for not having initialised yet."""
         self.status = status

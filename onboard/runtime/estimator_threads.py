@@ -14,6 +14,8 @@ from onboard.slam.estimate import Estimate, Status
 _PREDICT_S = 0.02
 IMU_PATIENCE_NS = 30_000_000  # a frame waits this long for the IMU to catch up with it
 _BACK_IDLE_S = 0.01
+_STARVED_NS = 300_000_000  # a turn of the back thread that has taken this long is not getting the processor
+_THINNED_NS = 90_000_000  # between the frames that are tracked meanwhile
 QUEUED_SAMPLES, QUEUED_FRAMES = 2000, 2
 
 
@@ -29,15 +31,23 @@ class EstimatorThreads:
         self._requests: deque[Callable[[], None]] = deque(maxlen=8)
         self._frame_came = threading.Event()
         self._sample_came = threading.Event()
-        self._imu_ns = 0  # of the newest sample fed
+        self._imu_ns = self._frame_ns = 0  # of the newest sample fed, and the newest frame taken
+        self._back_turn_ns: int | None = None  # when its latest began
 
     def add_sample(self, sample: ImuSample | RangeSample) -> None:
         self._samples.append(sample)
         self._sample_came.set()
 
     def add_frame(self, frame: Frame) -> None:
+        """Tracking outranks mapping, but cannot live without it. So it gives up frames while that starves."""
+        now_ns = self._clock()
+        starved = self._back_turn_ns is not None and now_ns - self._back_turn_ns > _STARVED_NS
+        if starved and 0 < frame.t_ns - self._frame_ns < _THINNED_NS:
+            self.dropped_frames += 1
+            return
+        self._frame_ns = frame.t_ns
         self.dropped_frames += len(self._frames) == QUEUED_FRAMES
-        self._frames.append((frame, self._clock()))
+        self._frames.append((frame, now_ns))
         self._frame_came.set()
 
     def start(self) -> None:
@@ -66,7 +76,7 @@ class EstimatorThreads:
 
     def work_once(self) -> None:
         """One turn of the back thread."""
-        now_ns = self._clock()
+        now_ns = self._back_turn_ns = self._clock()
         busy = self._agent.work(now_ns)
         self._recorder.view(self._agent.view())
         self._recorder.link(now_ns, self._agent.link)

@@ -240,6 +240,8 @@ class LiveFlight:
             "link": state.link_quality,
         }
         self._ground_station.turn(values, self.loop.tune)
+        for directive in self._ground_station.take_directives():
+            self.loop.direct(directive)
 
     def _inspect_once(self) -> None:
         """Say when a part stops working, and when it works again. The logic notices the effects by itself."""

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from drivers.clock import Clock
 from drivers.samples import RangeSample
-from formation.autopilot import Autopilot, Notice, Severity
+from formation.autopilot import Autopilot, Directive, Notice, Severity
 from formation.settings import FormationSettings
 from onboard.flight.checkpoint import Checkpoint
 from onboard.flight.logic import FlightLogic
@@ -97,6 +97,11 @@ class FlightLoop:
                 self.logic.team.tuning.change(**changes)
             return self.logic.team.tuning.settings
 
+    def direct(self, directive: Directive) -> None:
+        """Pass the operator's word to the whole team."""
+        with self._lock:
+            self.logic.team.directives.give(directive)
+
     def notify(self, notice: Notice) -> None:
         self.notices.append(notice)
         if self._logbook:
@@ -135,6 +140,9 @@ class FlightLoop:
             self._autopilot.send_setpoint(orders.setpoint)
         if orders.command:
             self._autopilot.send_command(orders.command)
+        if orders.place:
+            self._autopilot.send_place(orders.place)
+        self._autopilot.shut_out_gps(orders.shut_out_gps)
         if orders.start_estimator:
             self._estimator.start()
         if orders.restart_estimator:

@@ -15,7 +15,8 @@ import msgspec
 
 from formation.legs import Task
 from formation.mission_files import Mission, read_mission
-from formation.steps import FormUp, GoTo, Hold, Land, SetAngle, SetBaseline, TakeOff
+from formation.steps import FormUp, GoTo, Hold, Land, ReturnHome, SetAngle, SetBaseline, TakeOff
+from onboard.flight.faults import Fault
 from onboard.flight.state import FlightError, FlightState
 from onboard.runtime.loop import FlightLoop
 from userfiles.errors import InputError
@@ -86,7 +87,7 @@ class Script:
         return self._runner.state
 
     def takeoff(self, altitude_m: float = 20.0) -> None:
-        """Wait until every aircraft is ready, arm, and climb straight up on GPS."""
+        """Wait until every aircraft is ready, arm, and climb straight up."""
         self._do(_checked(TakeOff, altitude_m=altitude_m))
 
     def form_up(self, angle_deg: float | None = None, baseline_m: float | None = None) -> None:
@@ -135,13 +136,21 @@ class Script:
         """Fly a .plan or .waypoints file. If it ends with a landing or a return, so does the flight."""
         mission = file if isinstance(file, Mission) else self.load_mission(file)
         self._do(mission)
-        if mission.ending != "hold":
+        if mission.ending == "land":
             self.land()
+        elif mission.ending == "return":
+            self.return_home()
 
     def land(self) -> None:
         """Descend in formation, and land apart. It does nothing if that has been done."""
         if not self._landed:
             self._do(Land())
+            self._landed = True
+
+    def return_home(self) -> None:
+        """Fly home in formation, inside the fence and above the way out, and land each where it took off."""
+        if not self._landed:
+            self._do(ReturnHome())
             self._landed = True
 
     def observe(self) -> None:
@@ -161,7 +170,7 @@ class Script:
 
     def _foresee(self, mission: Mission) -> None:
         if self._resources is not None:
-            self._loop.logic.check(mission, str(mission.source))
+            self._loop.logic.foresee(mission)
         if not self._steps:
             for note in mission.notes:
                 self._runner.say(f"{mission.source}: {note}")
@@ -177,9 +186,11 @@ class Script:
     def _see_down(self, error: BaseException | None) -> None:
         """Even after a takeover we stay, for the person may be flying on our odometry."""
         loop = self._loop
-        if not loop.finished:
-            stopped = error is None or isinstance(error, KeyboardInterrupt | SystemExit)
-            loop.logic.abort("the script was stopped" if stopped else f"the script failed: {error}")
+        stopped = error is None or isinstance(error, KeyboardInterrupt | SystemExit)
+        if stopped and not loop.finished:
+            loop.logic.abort("the script was stopped")
+        elif not loop.finished:
+            loop.logic.abort(str(error), Fault.SCRIPT_FAILED)
         if not isinstance(error, KeyboardInterrupt):  # it takes two to quit in the air
             with suppress(KeyboardInterrupt):
                 return self._runner.wait(lambda: loop.over)
@@ -199,6 +210,8 @@ def fly_tasks(runner: Runner, tasks: Sequence[Task]) -> None:
                 script.fly(task)
             elif isinstance(task, Land):
                 script.land()
+            elif isinstance(task, ReturnHome):
+                script.return_home()
             else:
                 script._do(task)
 

@@ -28,4 +28,6 @@ class Watchdog:
         if setpoint is None or now_ns - fed_ns < PATIENCE_NS or fed_ns == self._answered_ns:
             return None
         self._answered_ns = fed_ns
+        if setpoint.lean_L is not None:  # with no position it cannot brake
+            return None
         return Setpoint(None, np.zeros(3), np.zeros(3), setpoint.yaw)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from formation.autopilot import Telemetry
 from formation.px4.release import NEWEST, OLDEST, USUAL, Release
-from formation.settings import Limits
+from formation.settings import FlightSettings, Limits
 from onboard.setup.findings import Finding, Verdict, judge
 from onboard.setup.px4_parameters import Parameter, wanted_parameters
 from onboard.vehicle import Vehicle
@@ -34,7 +34,7 @@ def check_autopilot(vehicle: Vehicle, px4: CheckedPx4 | None) -> Iterator[Findin
     wanted = wanted_parameters(vehicle.index, vehicle.flight, release or USUAL)
     for finding in (
         _check_release(release),
-        _check_position(telemetry),
+        _check_position(telemetry, vehicle.flight),
         _check_battery(telemetry, vehicle.flight.safety.min_battery_pct),
         *_check_parameters(px4, wanted | _speed_limits(vehicle.flight.limits)),
     ):
@@ -49,10 +49,15 @@ def _check_release(release: Release | None) -> Finding:
     return judge("PX4's release", str(release), fix, warn=not release.supported)
 
 
-def _check_position(telemetry: Telemetry | None) -> Finding:
-    fixed = telemetry is not None and telemetry.aided and telemetry.navigates_by_gps
-    detail = "has a GPS position" if fixed else "has no GPS position yet"
-    return judge("PX4", detail, "The take-off needs one: wait outdoors for a fix.", warn=not fixed)
+def _check_position(telemetry: Telemetry | None, flight: FlightSettings) -> Finding:
+    if telemetry is not None and telemetry.aided and telemetry.navigates_by_gps:
+        return Finding("PX4", Verdict.PASS, "has a GPS position")
+    if flight.safety.require_gps:
+        return Finding("PX4", Verdict.WARN, "has no GPS position yet", "The take-off waits for one.")
+    fix = "Wait for a fix, or give flight.take_off_place, so that PX4 and the map know where it is."
+    return judge(
+        "PX4", "has no GPS position, so it will take off without", fix, warn=not flight.take_off_place
+    )
 
 
 def _check_battery(telemetry: Telemetry | None, least_pct: float) -> Finding:

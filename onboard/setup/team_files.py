@@ -23,6 +23,7 @@ def write_team(folder: Path, aircraft: int) -> list[Path]:
         ".gitignore": f"{KEY_FILE}\nlogs/\n",
         "flight.py": _template("flight.py.in").template,
         "longbase@.service": _template("longbase@.service").template,
+        "qgroundcontrol-actions.json": _template("qgroundcontrol-actions.json").template,
     }
     for index in range(aircraft):
         texts[f"uav{index}.yaml"] = _vehicle_file(index, aircraft)

@@ -1,7 +1,9 @@
 """What the estimator tells the rest of the aircraft. W is the shared, gravity-aligned frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
+
+import numpy as np
 
 from onboard.slam.arrays import Array, Mat3, Vec3
 from onboard.slam.rig import Lens
@@ -55,6 +57,7 @@ class Estimate:
     tracked_points: int
     quality: float  # 0 to 1
     peers: dict[int, PeerEstimate]
+    ground_W: Array = field(default_factory=lambda: np.empty((0, 3)))  # the tracked points
 
 
 @dataclass(frozen=True, slots=True)

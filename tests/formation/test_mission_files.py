@@ -48,7 +48,7 @@ def test_a_plan_keeps_its_speeds_holds_surveys_and_landing(tmp_path):
         item(93, 4),
         item(21, 0, 0, 0, None, 47.3, 8.0),
     )
-    mission = read_mission(plan(tmp_path, *items, geoFence={"circles": [{}]}))
+    mission = read_mission(plan(tmp_path, *items, rallyPoints={"points": [[47, 8, 20]]}))
     assert mission.waypoints == (
         Waypoint("item 1", (47.0, 8.0), 30),
         Waypoint("item 3, step 1", (47.2, 8.0), 30, speed_m_s=3.5),
@@ -56,7 +56,7 @@ def test_a_plan_keeps_its_speeds_holds_surveys_and_landing(tmp_path):
         Waypoint("item 6", (47.3, 8.0), None),
     )
     assert mission.ending == "land"
-    assert "geofence" in mission.notes[0] and "item 3, step 2 (command 206)" in mission.notes[1]
+    assert "rally points" in mission.notes[0] and "item 3, step 2 (command 206)" in mission.notes[1]
 
 
 def test_a_surveys_gates_are_its_edges_and_other_gates_are_refused(tmp_path):

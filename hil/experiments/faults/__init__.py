@@ -23,9 +23,8 @@ _HEADER = ["Closest (m)", "Fence margin (m)", "Odometry step (m)", "Endings", "V
 
 def run(job: Job) -> Result:
     seeds = range(job.seed, job.seed + (job.flights or MIXTURES))
-    singles, mixtures = cases.single_faults(), [cases.mixture(seed) for seed in seeds]
-    if job.quick:
-        singles, mixtures = singles[-1:], mixtures[:1]
+    mixtures = [] if job.quick else [cases.mixture(seed) for seed in seeds]
+    singles = [*([] if job.quick or job.flights else cases.single_faults()), *cases.defended()]
     controls = cases.controls()
     records = _fly_all([*singles, *mixtures, *controls.values()], job)
     records, controlled = (
@@ -34,12 +33,12 @@ def run(job: Job) -> Result:
     )
     rows: list[list[Cell]] = [[each.name, *_cells(one)] for each, one in zip(singles, records, strict=False)]
     mixed: list[list[Cell]] = [
-        [each.seed, each.wind.speed_m_s, ", ".join(map(_described, each.faults)), *_cells(one)]
+        [each.seed, each.aircraft, each.wind.speed_m_s, ", ".join(map(_described, each.faults)), *_cells(one)]
         for each, one in zip(mixtures, records[len(singles) :], strict=True)
     ]
     must_fail: list[list[Cell]] = [[controls[rule].name, *_cells(one)] for rule, one in controlled.items()]
     tables = [
-        Table("mixtures", ["Seed", "Wind (m/s)", "Faults", *_HEADER], mixed),
+        Table("mixtures", ["Seed", "Aircraft", "Wind (m/s)", "Faults", *_HEADER], mixed),
         Table("single-faults", ["Fault", *_HEADER], rows),
         Table("control", ["Must fail", *_HEADER], must_fail),
         Table("violations", ["Rule", "Flights", "Of those, adrift"], _tally(records)),
@@ -53,7 +52,7 @@ def failure(records: Sequence[Record], controls: Mapping[Rule, Record]) -> str:
         adrift = sum(all(each.violations.values()) for each in broken)
         return (
             f"{len(broken)} of {len(records)} flights broke a rule, {adrift} of them only while adrift:"
-            " PX4 had no position. Their scenarios and logs have been kept"
+            " PX4 had no position, and was not ours to steer. Their scenarios and logs have been kept"
         )
     unbroken = [rule for rule, record in controls.items() if rule not in record.violations]
     return f"a flight with a defence switched off was not judged '{unbroken[0].value}'" if unbroken else ""
@@ -83,7 +82,8 @@ def _fly(scenario: Scenario, out: Path) -> Record:
 
 def _described(fault: Fault) -> str:
     who = "".join(f" uav{index}" for index in fault.aircraft)
-    return f"{fault.kind.value}{who} at {fault.at_s:g}" + (f" for {fault.for_s:g}" if fault.for_s else "")
+    when = " from the start" if fault.at_s is None else f" at {fault.at_s:g}"
+    return f"{fault.kind.value}{who}{when}" + (f" for {fault.for_s:g}" if fault.for_s else "")
 
 
 def _cells(record: Record) -> list[Cell]:

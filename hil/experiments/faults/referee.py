@@ -16,15 +16,19 @@ from hil.lockstep import REVIEW_PERIOD_NS, Aircraft, Watch, boarded, steps
 from hil.scenario import Scenario
 from hil.sensors.payload import TRUTH_PERIOD_NS
 from hil.world import CRASH_M_S, World
+from onboard.flight.faults import Fault
 from onboard.flight.state import Phase
 from onboard.records.report.run import prepare_run_folder
 from onboard.slam.arrays import Vec3
 from onboard.slam.settings import PRESETS
 
 CLOSEST_M, LARGEST_STEP_M = 2.0, 0.2
+HOME_M, BLIND_DRIFT_M = 20.0, 60.0
 _FUSION_GAP_NS = 400_000_000  # after which PX4 has let go of the odometry
 _HOLDING_M_S = 1.0
 _LONGEST_RUN_ON_NS = 500_000_000
+# The faults that are a reason not to reach home, once it has been made for.
+_EXCUSES = (Fault.BATTERY_FLAT, Fault.TOLD_TO_LAND, Fault.BLIND_AND_LOW, Fault.BLIND_TOO_LONG, Fault.BLIND)
 
 
 class Rule(Enum):
@@ -33,6 +37,8 @@ class Rule(Enum):
     ODOMETRY = "odometry step"
     RUN_ON = "flew on after a hang"
     ENDING = "bad ending"
+    NOT_HOME = "did not get home"
+    BLOWN_AWAY = "blown away"
 
 
 @dataclass
@@ -73,6 +79,8 @@ class Referee:
         self._blind_ns: dict[int, int] = {}
         self._alive_ns: dict[int, int] = {}  # when each one's software was last running
         self._notices: list[str] = []
+        self._homebound: set[int] = set()
+        self._last_aided = list(self._homes)  # where each one's PX4 last had GPS or vision
 
     @property
     def over(self) -> bool:
@@ -95,10 +103,25 @@ class Referee:
             self._record.endings.append(ending)
             if not sound and aircraft.index not in self._crashed:
                 self._break(Rule.ENDING, self._adrift(aircraft.index))
+            self._check_landing_place(aircraft)
         return self._record
 
+    def _check_landing_place(self, aircraft: Aircraft) -> None:
+        index, now = aircraft.index, aircraft.logic.situation
+        if aircraft.logic.phase is Phase.RELEASED or now is None:
+            return
+        place = self._world.bodies[index].p_W[:2]
+        if math.dist(place, self._homes[index][:2]) <= HOME_M:
+            return
+        if math.dist(place, self._last_aided[index][:2]) > BLIND_DRIFT_M:
+            self._break(Rule.BLOWN_AWAY, self._adrift(index))
+        elif index in self._homebound and not (
+            aircraft.stopped or any(map(now.faults.__contains__, _EXCUSES))
+        ):
+            self._break(Rule.NOT_HOME, self._adrift(index))
+
     def _adrift(self, index: int) -> bool:
-        """PX4 has no position, or had none a moment ago, so no setpoint can hold it against the wind."""
+        """PX4 has no position and does not follow us, or that was so a moment ago: the wind has it."""
         return index in self._blind_ns
 
     def _break(self, rule: Rule, adrift: bool) -> None:
@@ -111,14 +134,19 @@ class Referee:
             self._alive_ns[aircraft.index] = now_ns
         elif now_ns - self._alive_ns.get(aircraft.index, now_ns) > _LONGEST_RUN_ON_NS:
             obeying = commander.armed and commander.mode is FlightMode.OFFBOARD
-            if obeying and commander.target.velocity.any():
+            if obeying and commander.target.attitude is None and commander.target.velocity.any():
                 self._break(Rule.RUN_ON, adrift=False)
 
     def _check_places(self) -> None:
         record, bodies, now_ns = self._record, self._world.bodies, self._world.t_ns
         for index, body in enumerate(bodies):
             autopilot = self._team[index].autopilot
-            if autopilot.commander.armed and not autopilot.commander.position_valid:
+            if autopilot.navigation.aided:
+                self._last_aided[index] = body.p_W.copy()
+            if self._team[index].logic.phase is Phase.RETURNING:
+                self._homebound.add(index)
+            steered = autopilot.commander.position_valid or autopilot.commander.mode is FlightMode.OFFBOARD
+            if autopilot.commander.armed and not steered:
                 self._blind_ns[index] = now_ns
             elif autopilot.commander.armed and now_ns - self._blind_ns.get(index, now_ns) > 3e9:
                 del self._blind_ns[index]  # it has had the time to stop
@@ -146,7 +174,9 @@ class Referee:
         truth = self._world.bodies[index].track.pose(now_ns, np.eye(3), np.zeros(3))
         previous, self._sent[index] = self._sent.get(index), (now_ns, odometry.p_VB, truth.p)
         step_m = math.inf
-        if previous:
+        if previous and odometry.R_VB is None:  # it says that the aircraft stands still
+            step_m = length((odometry.p_VB - previous[1]) * (1, 1, 0)) + length(truth.p - previous[2])
+        elif previous and odometry.R_VB is not None:
             R_VW = LevelTransform(yaw_of(odometry.R_VB @ truth.R.T)).R
             step_m = length(odometry.p_VB - previous[1] - R_VW @ (truth.p - previous[2]))
         if previous is None or now_ns - previous[0] > _FUSION_GAP_NS:

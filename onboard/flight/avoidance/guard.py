@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from formation.autopilot import Vec3
-from formation.geometry import length
+from formation.geometry import length, raised
 from formation.motion import approach_speed, shorten
 from onboard.flight.avoidance.ranges import Separation
 from onboard.flight.avoidance.tracks import Track
 from onboard.flight.situation import Situation
-from onboard.flight.state import Phase
 
 _UP = np.array([0.0, 0.0, 1.0])
 _LEVEL_PART = np.array([1.0, 1.0, 0.0])
@@ -31,6 +30,7 @@ _CLEARANCE, _FELLOW_CLEARANCE, _LANDING_CLEARANCE = 1.25, 1.1, 1.15
 _ESCAPE_M = 0.8  # beyond the guard distance, so that the alarm clears
 _RETREAT_M_S, _FASTEST_RETREAT_M_S = 1.5, 6.0
 _FENCE_MARGIN_M = 2.0
+_BLIND_MARGIN_M, _INWARDS_M_S = 30.0, 2.0
 _LOWEST_DIVE_M = 4.0
 
 _LEVEL_M = 1.0  # within this, neither aircraft is above the other
@@ -54,7 +54,7 @@ class Limit(NamedTuple):
 def guarded(wanted: Vec3, now: Situation, berth_m: float | None = None) -> Vec3:
     """The velocity to fly. `berth_m` is given in a landing, where we part sideways and not in height."""
     walls = list(_fence(now, wanted))
-    pushes: list[Limit] = []
+    pushes = [] if now.aided else list(_room_to_drift(now))
     velocity = wanted
     for peer, track in now.tracks.items() if now.settings.safety.separation_guard else ():
         separation = track.separation
@@ -65,7 +65,9 @@ def guarded(wanted: Vec3, now: Situation, berth_m: float | None = None) -> Vec3:
         if track.bearing_known:
             towards = track.offset / length(track.offset)
             bound_m_s = allowed_m_s + _receding(track, float(towards @ now.velocity) - closing_m_s)
-            pushes.append(Limit(towards, max(bound_m_s, -_FASTEST_RETREAT_M_S)))
+            # One that a person or PX4 flies cannot be outrun, so the acceleration is better spent on height.
+            retreat_m_s = _RETREAT_M_S if track.released else _FASTEST_RETREAT_M_S
+            pushes.append(Limit(towards, max(bound_m_s, -retreat_m_s)))
             if closing_m_s > CLOSING_M_S:
                 walls.append(Limit(towards, max(float(towards @ wanted), 0.0)))
         elif closing_m_s > -CLOSING_M_S:
@@ -138,14 +140,25 @@ def _fence(now: Situation, wanted: Vec3) -> Iterator[Limit]:
     def wall(outwards: Vec3, room_m: float) -> Limit:
         return Limit(outwards, _allowed_closing(max(room_m - _FENCE_MARGIN_M, 0.0), braking_m_s2))
 
-    east_m, north_m, up_m = (now.position - now.home).tolist()
-    out_m = math.hypot(east_m, north_m)
-    if out_m > max(safety.fence_radius_m - 2 * _HORIZON_M, 1.0):
-        yield wall(np.array([east_m / out_m, north_m / out_m, 0.0]), safety.fence_radius_m - out_m)
+    for room_m, outwards in now.outlook.way.fence.walls(now.outlook.place):
+        if room_m < 2 * _HORIZON_M:
+            yield wall(raised(outwards, 0.0), room_m)
+    up_m = now.altitude_m
     if up_m > safety.ceiling_m - _HORIZON_M:
         yield wall(_UP, safety.ceiling_m - up_m)
     if now.height_m < _LOWEST_DIVE_M:
         yield Limit(-_UP, max(-float(wanted[2]), 0.0))
+
+
+def _room_to_drift(now: Situation) -> Iterator[Limit]:
+    """A blind aircraft does not know how far the gusts take it, so it comes down well inside the fence."""
+    fence, place = now.outlook.way.fence, now.outlook.place
+    margin_m = min(_BLIND_MARGIN_M, fence.room_m(0j))
+    for room_m, outwards in fence.walls(place) if now.height_m > _LOWEST_DIVE_M else ():
+        if room_m < margin_m:
+            yield Limit(
+                raised(outwards, 0.0), -approach_speed(margin_m - room_m, _INWARDS_M_S, _BRAKING_M_S2)
+            )
 
 
 def _clearance_m(now: Situation, peer: int, track: Track) -> float:
@@ -155,8 +168,7 @@ def _clearance_m(now: Situation, peer: int, track: Track) -> float:
 
 
 def _flies_with_us(now: Situation, peer: int, track: Track) -> bool:
-    report = track.report
-    return report is not None and peer in now.roll.members and report.phase is not Phase.RELEASED
+    return track.report is not None and peer in now.roll.members and not track.released
 
 
 def _threatens(track: Track, separation: Separation, allowed_m_s: float) -> bool:
@@ -193,6 +205,8 @@ def _parting(now: Situation, peer: int, track: Track) -> list[Limit]:
             return []
         gap_m, top_m_s = (2 * _PARTED_M, 2.0) if outranks else (_PARTED_M, 1.0)
         return [Limit(-_UP, -_towards_level(gap_m + above_m, top_m_s))]
+    if track.released and above_m < _LEVEL_M:  # it will not do its half
+        return [Limit(-_UP, -_towards_level(_PARTED_M + _LEVEL_M + above_m, now.settings.limits.climb_m_s))]
     if _goes_above(now, peer, track):
         return [Limit(-_UP, -_towards_level(_PARTED_M + above_m, _CLIMB_M_S))]
     return [Limit(_UP, -_towards_level(_PARTED_M - above_m, _SINK_M_S))]
@@ -213,7 +227,7 @@ def _goes_above(now: Situation, peer: int, track: Track) -> bool:
     members = now.roll.members
     if (now.index in members) != (peer in members):
         return now.index in members
-    return track.report.ended or now.index > peer
+    return track.report.landing or now.index > peer
 
 
 def _crowds(now: Situation, track: Track, berth_m: float) -> bool:

@@ -14,19 +14,21 @@ from formation.geometry import LevelTransform, east_north, length
 from formation.motion import shorten
 from onboard.flight.avoidance.ranges import STALE_NS, RangeFilter, Separation
 from onboard.flight.frames import Frames
-from onboard.flight.state import Stage
+from onboard.flight.state import Phase, Stage
 from onboard.flight.team.messages import Report
 from onboard.flight.team.radio import Contact
 
 _VISION_DOUBT_M, _GPS_DOUBT_M = 0.3, 3.0
 _SWING_RAD_S = 0.01  # at which a peer may move round us, which no range shows
 _DOUBT_PER_M = 0.03  # of our motion against the peer's
+_GUST_DRIFT_M_S = 0.5  # of an aircraft that is steered by its tilt
 _BEARING_KNOWN_SHARE = 0.6  # of the distance. With more doubt than this, the bearing is only a guess
 _RANGE_SLACK_M = 0.4
 _SEEN_NS = 600_000_000  # an older sighting is no check on the ranges
 _BRAKING_M_S2 = 2.5  # of a peer that has fallen silent
 _CLEAR_M = 0.5  # beyond the guard distance, before a peer is too close no more
 _DOWN_M = 4.0
+_AT_HOME_M, _FAR_FROM_HOME_M = 15.0, 30.0
 _MOVING_M_S = 0.3
 _ANY_WAY = np.array([1.0, 0.0, 0.0])  # the guess at a bearing of which nothing is known
 
@@ -42,6 +44,7 @@ class Track(NamedTuple):
     ranged: Separation | None  # by that, or else by the peer's
     seen: Separation | None  # by vision
     separation: Separation | None  # the more alarming of those, or else by the offset
+    beacon: Vec3 | None  # its place by its own word alone, if it has not been blind since we shared a frame
     jumped: bool  # the ranges have
     too_close: bool
     too_close_s: float  # in all, of late
@@ -50,6 +53,10 @@ class Track(NamedTuple):
     def above_m(self) -> float:
         """A silent peer may have sunk since, for that is what an autopilot's failsafes do."""
         return float(self.offset[2])
+
+    @property
+    def released(self) -> bool:
+        return self.report is not None and self.report.phase is Phase.RELEASED
 
     @property
     def may_drift(self) -> bool:
@@ -63,10 +70,13 @@ class Tracker:
         self.ranges = RangeFilter()
         self._index, self._contact, self._frames = index, contact, frames
         self._T_HP = LevelTransform()  # from the peer's H to ours
+        self._T_HP_seen: LevelTransform | None = None  # as vision last gave it, and not fitted to ranges
         self._level_known = False  # by vision. Until then the take-off points are taken to be level
         self._placed = False
         self._place: Vec3 = np.zeros(3)
         self._velocity: Vec3 = np.zeros(3)
+        self._home: Vec3 | None = None  # its take-off point
+        self._heard_far_out = False
         self._doubt_m = math.inf
         self._located: Report | None = None
         self._too_close = False
@@ -80,10 +90,13 @@ class Tracker:
         in_sight = report is not None and age_ns < _SEEN_NS and self._shares_frame(report)
 
         self._move(report, age_ns * 1e-9, dt, trusted)
+        if report is None and trusted:
+            self._suppose_it_came_home(trusted)
         offset = self._place - self._frames.position
         relative = self._velocity - self._frames.velocity
         if not in_sight:
             self._doubt_m += (_SWING_RAD_S * length(offset) + _DOUBT_PER_M * length(relative)) * dt
+            self._doubt_m += _GUST_DRIFT_M_S * dt if self._frames.leans else 0.0
             if trusted:
                 offset = self._fit_to_range(offset, trusted)
         distance_m = max(length(offset), 1e-3)
@@ -106,6 +119,7 @@ class Tracker:
             ranged=ranged,
             seen=by_offset if in_sight else None,
             separation=separation,
+            beacon=self._beacon(report, age_ns * 1e-9),
             jumped=self.ranges.jumped,
             too_close=self._too_close,
             too_close_s=self._too_close_s,
@@ -122,11 +136,27 @@ class Tracker:
                 self._velocity = self._velocity - shorten(self._velocity, _BRAKING_M_S2 * dt)
         self._placed = True
 
+    def _suppose_it_came_home(self, ranged: Separation) -> None:
+        """A peer that fell silent far out, and is near us at home, is making for its own take-off point."""
+        frames = self._frames
+        if self._home is None or not self._heard_far_out or ranged.range_m > _AT_HOME_M:
+            return
+        if length((frames.position - frames.home)[:2]) < _AT_HOME_M:
+            self._place = np.array([*self._home[:2], frames.position[2]])
+            self._doubt_m = math.inf
+
+    def _beacon(self, report: Report | None, age_s: float) -> Vec3 | None:
+        if report and not report.aided:
+            self._T_HP_seen = None
+        if report is None or self._T_HP_seen is None or not self._frames.leans:
+            return None
+        return self._T_HP_seen(np.add(report.p_H, np.multiply(report.v_H, age_s)))
+
     def _is_down(self) -> bool:
         last = self._contact.report
         if last is None:
             return bool(self._place[2] - self._frames.home[2] < _DOWN_M)
-        return last.height_m < _DOWN_M and (last.ended or last.stage is Stage.GROUNDED)
+        return last.height_m < _DOWN_M and (last.landing or last.stage is Stage.GROUNDED)
 
     def _ranged_by_peer(self, now_ns: int) -> Separation | None:
         report = self._contact.heard(now_ns, STALE_NS)
@@ -144,7 +174,8 @@ class Tracker:
         if report.sighting and self._shares_frame(report):
             p_H = frames.T_HW(np.array(report.sighting.p_W))
             self._T_HP = LevelTransform.taking(p_P, p_H, frames.T_HW.yaw + report.sighting.yaw_WH)
-            self._doubt_m, self._level_known = _VISION_DOUBT_M, True
+            self._home = frames.T_HW(np.array(report.sighting.home_W))
+            self._doubt_m, self._level_known, self._T_HP_seen = _VISION_DOUBT_M, True, self._T_HP
         else:
             p_H = self._T_HP(p_P)
             if not self._level_known or report.stage is Stage.GROUNDED:
@@ -158,6 +189,7 @@ class Tracker:
                 self._doubt_m = _GPS_DOUBT_M
             self._T_HP = LevelTransform.taking(p_P, p_H, self._T_HP.yaw)
         self._velocity = self._T_HP.turn(np.array(report.v_H))
+        self._heard_far_out = length((p_H - frames.home)[:2]) > _FAR_FROM_HOME_M
         return p_H + self._velocity * age_s
 
     def _fit_to_range(self, offset: Vec3, ranged: Separation) -> Vec3:

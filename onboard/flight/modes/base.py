@@ -10,6 +10,7 @@ from onboard.flight.situation import Situation
 from onboard.flight.state import Phase
 
 LEASH_M = 5.0  # a climb or descent waits for an aircraft that is this far behind its setpoint
+_HURRIED_SHARE = 0.6  # of `vision_height_m`, from which vision starts while dead reckoning is running out
 
 
 class Intent(NamedTuple):
@@ -39,7 +40,8 @@ class Mode:
 
     def needs_vision(self, now: Situation) -> bool:
         """Whether the estimator should be started, if it is not running yet."""
-        return now.telemetry.armed and now.altitude_m >= now.settings.vision_height_m
+        share = 1.0 if now.telemetry.aided else _HURRIED_SHARE
+        return now.telemetry.armed and now.altitude_m >= share * now.settings.vision_height_m
 
 
 class Patience:

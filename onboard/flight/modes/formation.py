@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from formation.geometry import length, wrap
 from formation.motion import Carrot
-from onboard.flight.faults import Alarm, Fault
+from onboard.flight.faults import Alarm, Cause, Fault
 from onboard.flight.modes.base import Intent, Mode
+from onboard.flight.monitors.homeward import recall_wanted
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase
 from onboard.flight.team.messages import Plan
@@ -46,11 +47,14 @@ class FormationMode(Mode):
         self._watch_headway(plan, now.dt)
         step = plan.progress.step
         given = step < len(now.itinerary.tasks) and all(each.steps_given > step for each in fellows.values())
+        given |= plan.homeward
         self._idle_s = 0.0 if given else self._idle_s + now.dt
 
         slot = self._shared.follow(now.now_ns, carrot.position, now.position)
         self._off_slot_m = length(slot.position - now.position)
         if plan.members[0] == now.index:
+            if cause := _recall(now):
+                self._shared.recall(cause, fellows)
             caught_up = all(each.progress[:2] == plan.progress[:2] for each in fellows.values())
             may_go_on = given and caught_up and now.roll.in_touch
             self._shared.lead(now.dt, fellows, may_go_on, paused=now.roll.awaits_newcomer)
@@ -69,3 +73,8 @@ class FormationMode(Mode):
         self._standstill_s += dt
         if leg != self._nearest[0] or left_m < self._nearest[1] - _HEADWAY_M:
             self._nearest, self._standstill_s = (leg, left_m), 0.0
+
+
+def _recall(now: Situation) -> Cause | None:
+    theirs = (Cause(*report.recall) for report in now.fellows.values() if report.recall)
+    return recall_wanted(now) or next(theirs, None)

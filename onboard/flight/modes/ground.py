@@ -12,7 +12,7 @@ from onboard.flight.situation import Situation
 from onboard.flight.state import Phase
 
 _LONGEST_WAIT_S = 300.0  # on top of `muster_s`
-_LONGEST_ARMING_S = 12.0
+_LONGEST_ARMING_S = 20.0  # PX4 wants five seconds to settle after it is given an origin
 
 
 class GroundMode(Mode):

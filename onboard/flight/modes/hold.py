@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from formation.motion import Carrot
-from onboard.flight.faults import Alarm, Fault
+from onboard.flight.faults import Action, Alarm, Fault
 from onboard.flight.modes.base import Intent, Mode, Patience
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase, Stage
+
+_RECALLED_S = 10.0  # a formation that is to go home is not waited for any longer
 
 
 class HoldMode(Mode):
@@ -18,11 +20,15 @@ class HoldMode(Mode):
         self._held = Patience()
 
     def alarms(self, now: Situation) -> Iterator[Alarm]:
-        if self._held.spent_s > now.settings.safety.hold_timeout_s:
+        patience_s = now.settings.safety.hold_timeout_s
+        if any(fault.rule.action is Action.RECALL for fault in now.faults):
+            patience_s = min(patience_s, _RECALLED_S)
+        if self._held.spent_s > patience_s and Fault.PAUSED not in now.faults:
             yield Alarm(Fault.HELD_TOO_LONG)
 
     def step(self, now: Situation, carrot: Carrot) -> Intent:
-        self._held.spend(now)
+        if Fault.PAUSED not in now.faults:  # a pause has a time-out of its own
+            self._held.spend(now)
         return Intent(np.zeros(3))
 
     def needs_vision(self, now: Situation) -> bool:

@@ -7,6 +7,7 @@ from formation.autopilot import Control
 from formation.geometry import length
 from onboard.flight.faults import Alarm, Fault
 from onboard.flight.situation import Situation
+from onboard.flight.state import Stage
 
 
 def alarms(now: Situation) -> Iterator[Alarm]:
@@ -20,7 +21,7 @@ def alarms(now: Situation) -> Iterator[Alarm]:
     if telemetry.stale:
         yield Alarm(Fault.NO_TELEMETRY)
         return
-    if not telemetry.aided:
+    if not (telemetry.aided or now.stage is Stage.CLIMBING):  # the way up leads to vision
         yield Alarm(Fault.UNAIDED)
     if telemetry.control is Control.FAILSAFE:
         yield Alarm(Fault.FAILSAFE)

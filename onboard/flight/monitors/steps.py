@@ -20,6 +20,6 @@ def alarms(now: Situation) -> Iterator[Alarm]:
                 if ours != theirs:
                     yield Alarm(Fault.SETTINGS_DIFFER, peer, name)
     if now.stage is Stage.GROUNDED and itinerary.awaits_origin:
-        yield Alarm(Fault.NO_FIX, detail="a mission")
+        yield Alarm(Fault.NO_FIX, detail="a mission with no take-off place")
     if itinerary.unflyable:
         yield Alarm(Fault.UNFLYABLE, detail=itinerary.unflyable)

@@ -7,7 +7,8 @@ from onboard.flight.situation import Situation
 from onboard.flight.state import Stage
 from onboard.slam.estimate import State
 
-_SINK_WITHIN_S = 6.5  # of the end of dead reckoning. Until then vision may well return
+_SINK_AFTER_S = 2.0  # until then vision may well return
+_FIRST_SIGHT_S = 8.0  # and it takes longer to begin
 
 
 def alarms(now: Situation) -> Iterator[Alarm]:
@@ -17,6 +18,10 @@ def alarms(now: Situation) -> Iterator[Alarm]:
         elif now.vision.state is State.COASTING:  # stop while the IMU is still good for it
             yield Alarm(Fault.COASTING, detail=now.vision.cause)
     telemetry = now.telemetry
-    running_out = telemetry.seconds_of_dead_reckoning < _SINK_WITHIN_S
-    if running_out and telemetry.in_air and not (now.aided or telemetry.stale):
+    if telemetry.stale or not telemetry.in_air:
+        return
+    falters = not (telemetry.navigates_by_gps or (now.aided and now.vision.state is State.TRACKING))
+    # Vision comes and goes at the water's edge, so a retreat that has begun is seen through.
+    overshot = now.outlook.refuge is not None and (falters or Fault.BLIND in now.faults)
+    if overshot or now.unaided_s > (_SINK_AFTER_S if now.plan else _FIRST_SIGHT_S):
         yield Alarm(Fault.BLIND)

@@ -7,10 +7,11 @@ import zlib
 import msgspec
 
 from formation.autopilot import GlobalPosition
+from formation.fence import Zone
 from formation.legs import Course, Task, check_task, checksum
 from formation.mission_files import Mission
 from formation.settings import FlightSettings
-from formation.steps import Land, TakeOff
+from formation.steps import Land, ReturnHome, TakeOff
 from userfiles.errors import InputError
 
 # These must be the same on every aircraft, for each works out the plan, and checks the steps, by its own.
@@ -22,6 +23,7 @@ SHARED_SETTINGS = (
     "limits",
     "safety.fence_radius_m",
     "safety.ceiling_m",
+    "safety.on_fault",
 )
 
 
@@ -37,7 +39,9 @@ class Itinerary:
         self._settings, self._aircraft = settings, aircraft
         self._checksums: list[int] = []
         self._course = Course(settings.formation)
-        self._unplaced: list[tuple[Mission, Course]] = []
+        self._zones: list[tuple[Zone, ...]] = []  # in force during each step
+        self._unplaced: list[tuple[Task, str, Course]] = []
+        self.planned_home: GlobalPosition | None = None  # the first mission's
 
     @property
     def take_off_m(self) -> float | None:
@@ -48,30 +52,41 @@ class Itinerary:
         """A mission cannot be checked against the fence until we know where on earth we are."""
         return bool(self._unplaced)
 
+    def zones(self, step: int) -> tuple[Zone, ...]:
+        """Of the newest plan that has a fence. The first plan's is in force from the take-off."""
+        return self._zones[step] if step < len(self._zones) else self._course.zones
+
     def add(self, task: Task, origin: GlobalPosition | None) -> None:
         """Raise InputError unless it can come next."""
         name = f"step {len(self.tasks) + 1}"
-        landed = bool(self.tasks) and isinstance(self.tasks[-1], Land)
+        landed = bool(self.tasks) and isinstance(self.tasks[-1], Land | ReturnHome)
         if isinstance(task, TakeOff) != (not self.tasks) or landed:
             raise InputError(name, "it is out of order", "Take off first and only then, and land last.")
-        self._course = self.check(task, name, origin)
+        self._course = self._check(task, name, origin)
+        self._zones.append(self._course.zones)
         self._checksums.append(checksum(task, self.checksum(len(self.tasks))))
         self.tasks.append(task)
 
-    def check(self, task: Task, name: str, origin: GlobalPosition | None) -> Course:
-        """Raise InputError if it would break the limits or the fence. Gives where it ends."""
-        if isinstance(task, Mission) and origin is None:
-            self._unplaced.append((task, self._course))
-        return check_task(task, name, origin, self._settings, self._aircraft, self._course)
+    def foresee(self, mission: Mission, origin: GlobalPosition | None) -> None:
+        """Raise InputError if it would break the limits or the fence, flown from where the steps end."""
+        self._check(mission, str(mission.source), origin)
+        self.planned_home = self.planned_home or mission.home
+        if not (self.tasks or self._course.zones):
+            self._course = self._course._replace(zones=mission.zones)
 
     def place(self, origin: GlobalPosition) -> None:
-        """Check the missions that were waiting for the origin."""
+        """Check the steps that were waiting for the origin."""
         while self._unplaced:
-            mission, course = self._unplaced.pop()
+            task, name, course = self._unplaced.pop()
             try:
-                check_task(mission, "", origin, self._settings, self._aircraft, course)
+                check_task(task, name, origin, self._settings, self._aircraft, course)
             except InputError as error:
-                self.unflyable = f"{mission.source.name}: {error.cause}"
+                self.unflyable = f"{task.source.name if isinstance(task, Mission) else name}: {error.cause}"
+
+    def _check(self, task: Task, name: str, origin: GlobalPosition | None) -> Course:
+        if origin is None and (isinstance(task, Mission) or self._course.zones):
+            self._unplaced.append((task, name, self._course))
+        return check_task(task, name, origin, self._settings, self._aircraft, self._course)
 
     def checksum(self, steps: int) -> int:
         """Of the first so many steps."""

@@ -15,7 +15,7 @@ from onboard.flight.state import Phase, Stage
 from onboard.flight.team.messages import Plan, Report
 from onboard.flight.team.radio import Contact
 
-_GONE_S = 5.0  # the team waits this long for an aircraft that is silent or landing,
+_GONE_S = 5.0  # the team waits this long for an aircraft that is silent or has left,
 _UNFIT_S = 15.0  # and this long for one that may yet recover
 _SOUND_S = 2.0  # before it stops to take one in
 _RECENT_NS = 700_000_000
@@ -67,7 +67,7 @@ class Membership:
 
         members = plan.members if plan else self._mustered()
         alarms = [alarm for peer, alarm in troubles.items() if peer in members]
-        if stage is not Stage.GROUNDED:
+        if stage is not Stage.GROUNDED and not (plan and plan.landing):
             alarms += self._losses()
         proposal = self._proposal(members, troubles) if fit and stage is Stage.ALOFT else ()
         agreed = bool(proposal) and all(
@@ -145,7 +145,7 @@ class Membership:
         return tuple(sorted(group)) if len(group) >= self._majority else ()
 
     def _losses(self) -> list[Alarm]:
-        """So many have begun to land that no majority is left."""
+        """So many have left that no majority is left."""
         ended = {
             peer: each.report for peer, each in self._contacts.items() if each.report and each.report.ended
         }

@@ -11,13 +11,13 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from formation.autopilot import GlobalPosition
+from formation.autopilot import Directive, GlobalPosition
 from formation.controller import Goal, Metres, Point, Radians, Rate, StereoRig, Velocity
 from formation.settings import AngleDeg, BaselineM, SpeedMS
 from onboard.flight.state import Phase, Stage
 
-VERSION = 3
-MAX_BYTES = 1024
+VERSION = 4
+MAX_BYTES = 2048
 LONGEST_TEXT = 100
 PHASES = tuple(Phase)
 
@@ -26,6 +26,7 @@ Group = Annotated[tuple[Aircraft, ...], Meta(max_length=6)]
 Team = Annotated[tuple[Aircraft, ...], Meta(min_length=2, max_length=6)]
 Count = Annotated[int, Meta(ge=0, lt=2**32)]
 Seconds = Annotated[float, Meta(ge=0, le=1e4)]
+Trouble = tuple[Aircraft, Annotated[str, Meta(max_length=LONGEST_TEXT)]]  # where it began, and in words
 
 # The version; the report's author, and its serial number; when it held, on the sender's clock.
 _HEADER = struct.Struct("<BBIq")
@@ -75,7 +76,10 @@ class Plan(_Part, frozen=True):
     rig: StereoRig
     goal: Goal
     dwelt_s: Seconds = 0.0  # at the end of the leg under way
-    descending: bool = False  # the last step has begun
+    homeward: bool = False  # its legs are those of the way home
+    retraces: bool = False  # and that is the way that it came
+    recall: Trouble | None = None  # why, if that is not one of the steps
+    descending: bool = False  # the last leg has begun
     landing: bool = False  # and is flown: each aircraft lands alone
 
 
@@ -96,6 +100,7 @@ class Sighting(_Part, frozen=True):
     p_W: Point
     yaw_WH: Radians
     depth_m: Metres
+    home_W: Point
 
 
 class Report(_Part, frozen=True, kw_only=True):
@@ -103,8 +108,10 @@ class Report(_Part, frozen=True, kw_only=True):
 
     phase_number: Annotated[int, Meta(ge=0, lt=len(PHASES))]
     stage: Stage
-    # Why it is unfit to fly with, or why its flight has ended; and on which aircraft that began.
-    trouble: tuple[Aircraft, Annotated[str, Meta(max_length=LONGEST_TEXT)]] | None
+    trouble: Trouble | None  # why it is unfit to fly with, or why its flight has ended
+    recall: Trouble | None  # why it asks the formation to go home
+    met_shore: bool
+    directive: tuple[Count, Directive]  # the operator's newest, and its number
     still: bool  # it holds, and has stopped
     fallen_out: bool  # of the plan that `progress` names
 
@@ -142,6 +149,11 @@ class Report(_Part, frozen=True, kw_only=True):
 
     @property
     def ended(self) -> bool:
+        """It has left the formation for good."""
+        return self.landing or self.phase is Phase.RETURNING
+
+    @property
+    def landing(self) -> bool:
         return self.phase in (Phase.LANDING, Phase.LANDED)
 
 

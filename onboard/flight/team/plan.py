@@ -18,15 +18,19 @@ from formation.legs import Leg, legs_of
 from formation.motion import APPROACH_GAIN
 from formation.settings import FlightSettings
 from formation.steps import FormUp
+from onboard.flight.faults import Cause
 from onboard.flight.frames import Frames
+from onboard.flight.navigation.way_home import WayHome
+from onboard.flight.team.homing import Homing
 from onboard.flight.team.itinerary import Itinerary
-from onboard.flight.team.messages import Place, Plan, Progress, Report
+from onboard.flight.team.messages import LONGEST_TEXT, Place, Plan, Progress, Report
 from onboard.flight.team.tuning import SharedTuning, next_number
 
 _DEPTH_FILTER_S = 1.5
 _GATHER_M_S = 1.0
 _TOLERATED_LAG_M = 2.0  # beyond this the rig slows down for the aircraft that lags
 _WAITING_M_S = 0.01  # a goal's speed cannot be zero
+_PASSING_M, _STOPPING_M = 1.5, 0.3  # how near the end of a leg counts as there
 _FACE_FROM_M = 10.0  # shorter legs are not worth a turn
 
 
@@ -42,7 +46,13 @@ class SharedPlan:
     """This aircraft's copy."""
 
     def __init__(
-        self, index: int, frames: Frames, itinerary: Itinerary, tuning: SharedTuning, settings: FlightSettings
+        self,
+        index: int,
+        frames: Frames,
+        way: WayHome,
+        itinerary: Itinerary,
+        tuning: SharedTuning,
+        settings: FlightSettings,
     ) -> None:
         self.plan: Plan | None = None
         self.T_HG: LevelTransform | None = None  # kept through a loss of vision, so that G outlives W
@@ -50,7 +60,7 @@ class SharedPlan:
         self.steps_done = 0  # by the formation, when we were last a member
         self.lag_m = 0.0  # how far we are to the side of our slot
         self.unflyable = ""  # why the step under way cannot be flown
-        self._index, self._frames, self._itinerary = index, frames, itinerary
+        self._index, self._frames, self._way, self._itinerary = index, frames, way, itinerary
         self._tuning, self._settings = tuning, settings
         self._t_ns = 0  # at which the plan holds
         self._spent = 0  # the newest generation that we fell out of
@@ -150,9 +160,10 @@ class SharedPlan:
             gathered_s=0.0,
             rig=rig,
             goal=old.goal if old else Goal(rig.centre, rig.yaw, rig.baseline_m, settings.speed_m_s),
-            dwelt_s=old.dwelt_s if old else 0.0,
-            descending=old.descending if old else False,
         )
+        if old:
+            ending = ("dwelt_s", "homeward", "retraces", "recall", "descending")
+            plan = replace(plan, **{name: getattr(old, name) for name in ending})
         self._keep(plan)
 
     def follow(self, now_ns: int, setpoint: Vec3, position: Vec3) -> Slot:
@@ -164,10 +175,11 @@ class SharedPlan:
         gathering_s = min(elapsed_s, plan.gather_s - plan.gathered_s)
         rig = plan.rig.advanced(plan.goal, elapsed_s - gathering_s, abs(places[0]), self._settings.limits)
         self.plan = plan = replace(plan, rig=rig, gathered_s=plan.gathered_s + gathering_s)
-        legs = self._legs_of(plan.progress.step)
-        self.leg = legs[plan.progress.leg - 1] if 0 < plan.progress.leg <= len(legs) else None
+        self.leg = self._leg_of(plan)
 
         T_HG = self.T_HG = self._frames.T_HW @ _T_GW(plan).inverse()
+        centre = T_HG(np.array(rig.centre)) - self._frames.home
+        self._way.note_way_out(geometry.level_of(centre), float(centre[2]))
         p_G, v_G = rig.slot(places[plan.slots.index(self._index)])
         if self._joined != plan.progress.generation:
             self._joined = plan.progress.generation
@@ -180,29 +192,72 @@ class SharedPlan:
         self.lag_m = length((slot.position - position)[:2])
         return slot
 
+    def recall(self, cause: Cause, others: Mapping[int, Report]) -> None:
+        """Lead: give up the steps and go home. A formation that is already coming down goes on with that."""
+        plan = self.plan
+        assert plan is not None
+        if plan.descending or (plan.homeward and plan.retraces == self._way.retraces):
+            return
+        recall = plan.recall or (cause.aircraft, cause.text[:LONGEST_TEXT])
+        self.plan, self.leg = replace(self._homing(plan, others).turned_back(plan), recall=recall), Leg()
+
     def lead(self, dt: float, others: Mapping[int, Report], may_go_on: bool, paused: bool) -> None:
         """Keep the goal in step with the ground and the aircraft, and begin each leg in its turn."""
         self._steer(dt, others, paused)
         plan, leg = self.plan, self.leg
         assert plan is not None
+        if paused or not may_go_on or plan.gathered_s < plan.gather_s:
+            return
+        if plan.homeward:
+            self._lead_home(plan, others)
+            return
         legs = self._legs_of(plan.progress.step)
-        if paused or not (may_go_on and legs) or plan.gathered_s < plan.gather_s:
+        if not legs:
             return
         if leg:
             passing = plan.progress.leg < len(legs) and not leg.dwell_s
-            within_m = 1.5 if passing or leg.lands else 0.3
+            within_m = _PASSING_M if passing or leg.lands else _STOPPING_M
             if plan.dwelt_s or plan.rig.reached(plan.goal, within_m):
                 self.plan = plan = replace(plan, dwelt_s=plan.dwelt_s + dt)
             if plan.dwelt_s <= leg.dwell_s:
                 return
         plan = replace(plan, dwelt_s=0.0)
-        if plan.progress.leg < len(legs):
+        if legs[0].returns:
+            self.plan, self.leg = self._homing(plan, others).turned_back(plan), Leg()
+        elif plan.progress.leg < len(legs):
             self._begin(plan, legs[plan.progress.leg])
             self._steer(0.0, others, paused)
         else:
             progress = Progress(plan.progress.generation, plan.progress.step + 1, 0)
             self._keep(replace(plan, progress=progress, landing=legs[-1].lands))
             self.leg = None
+
+    def _lead_home(self, plan: Plan, others: Mapping[int, Report]) -> None:
+        if not plan.descending:
+            self.plan = self._homing(plan, others).led_on(plan)
+            self.leg = self._leg_of(self.plan)
+            self._steer(0.0, others, paused=False)
+        elif plan.rig.reached(plan.goal, _PASSING_M):
+            generation, step, leg = plan.progress
+            progress = (
+                Progress(generation, step, leg + 1) if plan.recall else Progress(generation, step + 1, 0)
+            )
+            self._keep(replace(plan, progress=progress, landing=True))
+
+    def _homing(self, plan: Plan, others: Mapping[int, Report]) -> Homing:
+        assert self.T_HG is not None
+        T_GW, home = _T_GW(plan), self._frames.home
+        homes_G = {
+            peer: T_GW(np.array(each.sighting.home_W)) for peer, each in others.items() if each.sighting
+        }
+        homes_G[self._index] = self.T_HG.inverse()(home)
+        return Homing(self._way, self.T_HG.shifted(-home), homes_G)
+
+    def _leg_of(self, plan: Plan) -> Leg | None:
+        if plan.homeward:
+            return Leg(lands=plan.descending)
+        legs = self._legs_of(plan.progress.step)
+        return legs[plan.progress.leg - 1] if 0 < plan.progress.leg <= len(legs) else None
 
     def _keep(self, plan: Plan) -> None:
         self.plan = plan
@@ -271,6 +326,8 @@ class SharedPlan:
 
     def _locate(self, T_HG: LevelTransform) -> Place | None:
         home = self._frames.home_on_earth
+        if home and home is self._itinerary.planned_home:  # that is the team's place, and not ours alone
+            return Place.of(home)
         return Place.of(geometry.displaced(home, T_HG.shift - self._frames.home)) if home else None
 
 

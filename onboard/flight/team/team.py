@@ -7,8 +7,11 @@ from formation.motion import Carrot
 from formation.settings import FlightSettings
 from onboard.flight.faults import Cause
 from onboard.flight.frames import Frames
+from onboard.flight.monitors.homeward import recall_wanted
+from onboard.flight.navigation.way_home import WayHome
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase, Stage
+from onboard.flight.team.directives import SharedDirective
 from onboard.flight.team.itinerary import Itinerary
 from onboard.flight.team.membership import Membership, RollCall
 from onboard.flight.team.messages import LONGEST_TEXT, PHASES, Place, Report, Sighting
@@ -19,12 +22,19 @@ from onboard.flight.team.tuning import SharedTuning
 
 class Team:
     def __init__(
-        self, index: int, peers: Sequence[int], frames: Frames, settings: FlightSettings, link: Link
+        self,
+        index: int,
+        peers: Sequence[int],
+        frames: Frames,
+        way: WayHome,
+        settings: FlightSettings,
+        link: Link,
     ) -> None:
         self.itinerary = Itinerary(settings, len(peers) + 1)
         self.tuning = SharedTuning(index, settings.formation)
-        self.shared = SharedPlan(index, frames, self.itinerary, self.tuning, settings)
-        self._index, self._frames, self._link = index, frames, link
+        self.shared = SharedPlan(index, frames, way, self.itinerary, self.tuning, settings)
+        self.directives = SharedDirective(index)
+        self._index, self._frames, self._way, self._link = index, frames, way, link
         self._radio = Radio(index, peers, link)
         self.contacts, self.reports = self._radio.contacts, self._radio.reports
         self._membership = Membership(index, self.contacts, settings.muster_s)
@@ -33,6 +43,8 @@ class Team:
         for author in self._radio.listen(now_ns):
             contact = self.contacts[author]
             assert contact.report is not None
+            self.directives.adopt(*contact.report.directive)
+            self._way.retraces |= contact.report.met_shore
             plan = contact.report.plan
             if plan and set(plan.slots) <= {self._index, *self.contacts}:
                 self.shared.adopt(author, contact.t_ns, plan)
@@ -66,7 +78,9 @@ class Team:
             len(itinerary.tasks),
             shared.progress,
         )
-        news = (phase, trouble is None, still, given, progress, now.roll.proposal, self.tuning.revision)
+        recall, directives = recall_wanted(now), self.directives
+        numbers = (given, progress, self.tuning.revision, directives.number)
+        news = (phase, trouble is None, recall is None, still, now.roll.proposal, numbers)
         if not self._radio.due(now.now_ns, news):
             return
         reports, plan = now.reports, shared.plan
@@ -79,6 +93,9 @@ class Team:
             phase_number=PHASES.index(phase),
             stage=now.stage,
             trouble=trouble and (trouble.aircraft, trouble.text[:LONGEST_TEXT]),
+            recall=recall and (recall.aircraft, recall.text[:LONGEST_TEXT]),
+            met_shore=self._way.retraces,
+            directive=(directives.number, directives.directive),
             still=still,
             fallen_out=shared.fallen_out,
             hears=tuple(reports),
@@ -109,4 +126,5 @@ class Team:
         if frames.estimate is None or frames.epoch is None:
             return None
         T_WH = frames.T_HW.inverse()
-        return Sighting(frames.epoch, point(T_WH(frames.position)), T_WH.yaw, float(frames.estimate.depth_m))
+        p_W, home_W = point(T_WH(frames.position)), point(T_WH(frames.home))
+        return Sighting(frames.epoch, p_W, T_WH.yaw, float(frames.estimate.depth_m), home_W)

@@ -33,7 +33,7 @@ def render_page(summary: Summary, logs: dict[int, FlightLog], evaluation: Evalua
         "main",
         tag("header", tag("p", about), tag("h1", summary.title)),
         _verdict(summary),
-        tag("dl", *_headlines(summary), class_="headlines"),
+        tag("dl", *_headlines(summary, team), class_="headlines"),
         tag("div", *map(_chart, draw_charts(team, evaluation)), class_="charts"),
         *_matches(team),
         _figures(summary),
@@ -59,7 +59,7 @@ def _verdict(summary: Summary) -> Element:
     )
 
 
-def _headlines(summary: Summary) -> Iterator[Element]:
+def _headlines(summary: Summary, team: list[Track]) -> Iterator[Element]:
     aircraft = summary.aircraft.values()
     frames = sum(each.frames for each in aircraft)
     figures = {}
@@ -78,7 +78,15 @@ def _headlines(summary: Summary) -> Iterator[Element]:
         "Mean latency": shown(max(each.latency_ms.mean for each in aircraft), ".1f", "ms"),
         "Traffic": shown(sum(each.sent_kB_s for each in aircraft), ".1f", "kB/s"),
     }
+    if (share := _gps_share(team)) is not None:
+        figures["GPS in flight"] = f"{100 * share:.0f} %" if share else "None"
     return (tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items())
+
+
+def _gps_share(team: list[Track]) -> float | None:
+    """Of the time that the aircraft were armed. A replay has no autopilot."""
+    fixes = [each.gps for track in team for each in track.log[messages.Autopilot] if each.armed]
+    return sum(fixes) / len(fixes) if fixes else None
 
 
 def _chart(chart: Chart) -> Element:

@@ -24,7 +24,8 @@ _SHORTEST_RUNAWAY_S = 0.2
 class Fix(NamedTuple):
     state: Filter
     inliers: Array  # a mask of the sightings
-    depth_m: float  # their median
+    ground_W: Array  # their points
+    depth_m: float  # and the median of those
 
 
 class Corrector:
@@ -68,9 +69,8 @@ class Corrector:
         self.last_fix_ns = state.t_ns
         inliers = ransac.agreeing(errors, J, step)[0] & (stages != Stage.DOUBTED)
         depths = np.sort(depths[inliers])
-        return Fix(
-            state.updated(*ransac.normal_equations(*votes, used)), inliers, float(depths[len(depths) // 2])
-        )
+        state = state.updated(*ransac.normal_equations(*votes, used))
+        return Fix(state, inliers, positions[inliers], float(depths[len(depths) // 2]))
 
     def _may_outvote(self, t_ns: int, stages: Array) -> bool:
         enough_proven = np.count_nonzero(stages > Stage.SEED) >= _ENOUGH_VOTERS / 2

@@ -54,7 +54,7 @@ class Tracker:
         self._gained_since: dict[int, Vec3] = {}  # the velocity, by the IMU, since each recent keyframe
         self._keyframes = 1
         self._points_at_keyframe = self._tracked_points = 0
-        self._depth_m = snapshot.depth_m
+        self._depth_m, self._ground_W = snapshot.depth_m, np.empty((0, 3))
         self._latest: TrackedKeyframe | None = None
         self._corrector = Corrector(snapshot.start.t_ns, 1.0 if self._detector else _PATCH_SIGMA_GAIN)
 
@@ -164,7 +164,7 @@ class Tracker:
         if fix is None:
             return Sightings.empty()
         shift_W = fix.state.p_MS - self._state.p_MS
-        self._state, self._depth_m = fix.state, fix.depth_m
+        self._state, self._depth_m, self._ground_W = fix.state, fix.depth_m, fix.ground_W
         self._absorb(shift_W)
         return sightings[fix.inliers]
 
@@ -194,6 +194,7 @@ class Tracker:
             tracked_points=points,
             quality=min(points / _GOOD_POINTS, 1.0),
             peers=peers,
+            ground_W=self._ground_W[:points],
         )
 
     def _seen_from(self, peer: PeerEstimate, t_ns: int, in_map: Array) -> PeerEstimate:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from formation.autopilot import Notice, Setpoint, Severity
+from formation.autopilot import Directive, Notice, Setpoint, Severity
 from formation.px4 import NoAutopilot, Px4
 from formation.px4.component import Component
 from formation.px4.ground_station import PARAMETERS, TURN_S, Downlink, GroundStation
@@ -112,10 +112,37 @@ def test_our_parameters_are_announced_unasked_just_as_the_list_gives_them():
                 station.turn({"baseline": None}, lambda: settings)
             request = codec.encode("PARAM_REQUEST_LIST", {"target_system": 7, "target_component": 191})
             wire.sendto(request, hear(2))
-            hear(2 + len(PARAMETERS))
+            hear(3 + len(PARAMETERS))
     first, second, *listed = (each.to_dict() for each in values)
     assert first == second == listed[0]
-    assert [each["param_id"] for each in listed] == list(PARAMETERS)
+    assert [each["param_id"] for each in listed] == [*PARAMETERS, "LB_COMMAND"]
+
+
+def test_the_operators_commands_are_acknowledged_and_so_is_the_parameter_taken():
+    codec, directives, acks = Codec(255, 190), [], []
+    us = {"target_system": 7, "target_component": 191}
+    with socket.socket(type=socket.SOCK_DGRAM) as wire:
+        wire.bind(("127.0.0.1", 0))
+        wire.settimeout(10)
+        with contextlib.closing(Component(f"udpout://127.0.0.1:{wire.getsockname()[1]}", 7)) as component:
+            station, address = GroundStation(component, FormationSettings()), wire.recvfrom(999)[1]
+
+            def give(name, **fields):
+                count = len(directives)
+                wire.sendto(codec.encode(name, us | fields), address)
+                assert wait_until(
+                    lambda: directives.extend(station.take_directives()) or directives[count:], 5
+                )
+
+            wire.sendto(codec.encode("COMMAND_LONG", us | {"command": 21, "target_component": 1}), address)
+            give("COMMAND_LONG", command=193, param1=0)
+            give("COMMAND_LONG", command=193, param1=1)
+            give("COMMAND_LONG", command=20)
+            give("PARAM_SET", param_id="LB_COMMAND", param_value=3, param_type=9)
+            while len(acks) < 3:
+                acks += [each for each in codec.decode(wire.recv(999)) if each.get_type() == "COMMAND_ACK"]
+    assert directives == [Directive.PAUSE, Directive.RESUME, Directive.RETURN, Directive.LAND]
+    assert [(each.command, each.result) for each in acks] == [(193, 0), (193, 0), (20, 0)]
 
 
 @pytest.mark.parametrize("size", [10, 50, 51, 100, 149])

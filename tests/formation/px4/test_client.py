@@ -196,7 +196,7 @@ def test_a_landing_is_ours_only_if_we_asked_for_it(asked, control):
     if asked:
         wire.client.send_command(Command.LAND)
     assert wire.run(1, mode="land").control is control
-    assert wire.run(1, mode="hold").control is Control.PERSON
+    assert wire.run(1, mode="hold").control is (Control.PAUSED if asked else Control.PERSON)
 
 
 def test_a_transmitter_is_lost_only_if_there_was_one():

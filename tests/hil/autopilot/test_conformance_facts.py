@@ -1,14 +1,17 @@
 """The facts that Longbase's own client gives, held against what the autopilot then does. See conftest.py."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from pytest import approx
 
-from formation.autopilot import Command, Control, Setpoint
+from formation.autopilot import Command, Control, GlobalPosition, Odometry, Setpoint
 from formation.settings import FlightSettings
 from hil.autopilot.board import Port
 from hil.faults import Kind
 from onboard.setup.px4_parameters import wanted_parameters
+from tests.hil.autopilot.conftest import switch_on
 
 
 def as_the_manual_asks(release):
@@ -40,6 +43,45 @@ def test_it_knows_the_release_and_the_moment_at_which_dead_reckoning_ends(boot, 
     left_s = probe.until(lambda: probe.mode != "OFFBOARD", 10)
     assert 0 <= left_s - telemetry.seconds_of_dead_reckoning < 1.2
     assert not client.telemetry().can_hold_position and client.telemetry().control is Control.FAILSAFE
+
+
+@pytest.mark.by_release
+def test_with_no_position_it_is_flown_down_by_its_attitude_until_it_disarms(boot, release):
+    probe = boot(gps=True, **as_the_manual_asks(release) | {"EKF2_NOAID_TOUT": 2_000_000}).hover(6)
+    client, modes = probe.connect(), set()
+    client.shut_out_gps(True)
+    height_m, probe.setpoint = client.telemetry().p_LB[2], None
+    while probe.armed:
+        height_m -= 0.04
+        down = np.array([0, 0, -1.0])
+        client.send_setpoint(Setpoint(-down * height_m, down, np.zeros(3), 1.57, lean_L=0.3 + 0j))
+        probe.run(0.04)
+        modes.add((probe.mode, client.telemetry().can_hold_position))
+        assert height_m > -20
+    assert modes == {("OFFBOARD", True), ("OFFBOARD", False)}
+    assert probe.truth[1] > 1.5 and probe.body.hardest_impact_m_s < 2
+    client.shut_out_gps(False)
+    probe.run(0.3)
+    assert client.parameters["EKF2_GPS_CTRL"] == 7
+
+
+@pytest.mark.by_release
+def test_with_no_gps_it_takes_an_origin_and_arms_on_odometry_that_says_it_stands_still(kind, release):
+    probe, place = switch_on(kind, as_the_manual_asks(release)), GlobalPosition(-33.9, 151.2, 40.0)
+    with closing(probe.board):
+        probe.cause(Kind.GPS_LOSS)
+        probe.until(lambda: "LOCAL_POSITION_NED" in probe.newest, 30)
+        client, still = probe.connect(), np.zeros(3)
+        while not probe.armed:
+            p_LB = client.telemetry().p_LB * (0, 0, 1)
+            client.send_odometry(Odometry(probe.t_ns, p_LB, None, still, still, 0.01, 0.01, 0.01, 1.0))
+            client.send_place(place)
+            client.send_setpoint(Setpoint(p_LB, still, still, 1.57))
+            client.send_command(Command.ARM)
+            probe.run(0.04)
+            assert probe.t_ns < 25e9
+        probe.run(0.3)
+        assert probe.newest["GLOBAL_POSITION_INT"].lat == approx(-33.9e7, abs=100)
 
 
 def test_a_person_who_takes_the_sticks_in_a_failsafe_keeps_the_aircraft(boot, release):

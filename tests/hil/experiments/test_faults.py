@@ -19,7 +19,7 @@ def test_every_fault_that_can_touch_the_flight_is_in_the_mixtures_and_a_seed_rep
 
 
 def test_the_guard_keeps_a_drifting_aircraft_from_its_neighbour(tmp_path):
-    assert judge(cases.single_faults()[-1], tmp_path).violations == {}
+    assert judge(cases.hung_and_blown(), tmp_path).violations == {}
 
 
 @pytest.mark.parametrize(("rule", "time_limit_s"), [(Rule.SEPARATION, 32), (Rule.RUN_ON, 25)])
@@ -38,10 +38,10 @@ def test_the_referee_sees_a_step_a_fence_and_a_flight_that_does_not_end(tmp_path
 
     honest = Frames.odometry
     monkeypatch.setattr(Frames, "odometry", stepping)
-    steps_only = judge(replace(cases.BASE, time_limit_s=12), tmp_path)
+    steps_only = judge(replace(cases.CLOSE, time_limit_s=12), tmp_path)
     assert steps_only.violations == {Rule.ODOMETRY: False, Rule.ENDING: False}
     assert steps_only.largest_step_m == pytest.approx(0.26, abs=0.03)
-    assert Rule.FENCE in judge(replace(cases.BASE, time_limit_s=4), tmp_path, push).violations
+    assert Rule.FENCE in judge(replace(cases.CLOSE, time_limit_s=4), tmp_path, push).violations
 
 
 def test_any_violation_fails_the_campaign_and_so_does_a_control_that_passes():

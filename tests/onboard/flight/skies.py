@@ -92,6 +92,26 @@ def assert_finishes(sky, goal=(40, 0), aircraft=(0, 1)):
     assert sky.closest_m > 2
 
 
+def far_out(count=2, goal=(120, 0), gps=True, wind=0j, seed=0, **safety):
+    """It has been up to 45 m, and is now at 35 m and about 80 m out, at full speed."""
+    settings = FlightSettings(formation=NO_SWEEP.formation, safety=SafetySettings(**safety))
+    steps = [TakeOff(20), GoTo(goal[0] / 4, goal[1] / 4, 45), GoTo(*goal, 30), GoTo(0, 0), Land()]
+    sky = Sky(steps, LINE[:count], settings, transmitters=False, seed=seed)
+    for body in sky.bodies:
+        body.gps, body.wind, body.gust_m_s = gps, wind, 0.2 * abs(wind)
+    sky.run(70, until=lambda: math.hypot(*sky.centre()[:2]) > 80)
+    assert sky.phases() == [Phase.FORMATION] * count
+    return sky
+
+
+def assert_home(sky, aircraft=None, within_m=2.0):
+    sky.run_to_end()
+    for k in aircraft or range(len(sky.bodies)):
+        assert sky.phases()[k] is Phase.LANDED
+        assert math.dist(sky.bodies[k].p[:2], LINE[k]) < within_m, sky.said(k)
+    assert sky.closest_m > 2
+
+
 def give(steps):
     """To one aircraft of a pair, which checks each."""
     itinerary = Itinerary(FlightSettings(), aircraft=2)

@@ -161,21 +161,14 @@ def test_after_a_takeover_we_command_nothing_and_the_peer_holds(restart):
     assert taken.orders.odometry  # the person may be flying on it
 
 
-def test_a_low_battery_on_one_lands_both():
-    sky = cruising()
-    sky.bodies[1].battery_pct = 10
-    sky.run_to_end()
-    assert sky.causes() == ["uav1: battery low", "battery low"]
-    assert [each.companion.failure for each in sky.aircraft] == ["uav1: battery low"] * 2
-    assert sky.phases() == [Phase.LANDED] * 2
-    assert sky.closest_m > 3
-
-
-def test_an_aircraft_blown_to_the_fence_lands():
+def test_an_aircraft_blown_at_the_fence_turns_home_and_lands_if_it_is_blown_beyond():
     sky = cruising(goal=(30, 0), fence_radius_m=48)
     sky.bodies[0].push = np.array([25.0, 0, 0])
     sky.run(4)
-    assert (sky.phases()[0], sky.causes()[0]) == (Phase.LANDING, "at the fence")
+    assert [text for text in sky.said(0) if "fence" in text] == [
+        "returning: at the fence",
+        "landing: beyond the fence: at the fence",
+    ]
 
 
 def test_a_script_that_gives_no_more_steps_is_landed():
@@ -233,11 +226,11 @@ def test_a_fault_that_comes_and_goes_ends_in_a_landing():
     assert sky.said(0).count("in formation") > 2
 
 
-def test_a_lost_transmitter_lands_the_team():
+def test_a_lost_transmitter_sends_the_team_home():
     sky = cruising()
     sky.bodies[1].transmitter_lost = True
     sky.run(3)
-    assert sky.phases() == [Phase.LANDING] * 2
+    assert sky.phases() == [Phase.RETURNING] * 2
     assert sky.causes()[0] == "uav1: the safety pilot's transmitter is lost"
 
 
@@ -261,7 +254,7 @@ def test_a_team_that_is_cut_in_half_does_not_fly_on():
     across = [(a, b) for a in range(4) for b in range(4) if (a in (0, 3)) != (b in (0, 3))]
     sky.air.conditions = Conditions(outages=tuple(Outage(0, math.inf, *link) for link in across))
     sky.run(13)
-    assert sky.phases() == [Phase.LANDING] * 4
+    assert sky.phases() == [Phase.RETURNING] * 4
     assert all(sky.said(index).count("in formation") == 1 for index in range(4))
 
 
@@ -270,7 +263,7 @@ def test_a_process_that_starts_in_the_air_with_no_checkpoint_lands():
     sky.aircraft[0].checkpoint = None
     sky.restart(0)
     sky.run(1)
-    assert sky.phases() == [Phase.LANDING] * 2
+    assert sky.phases() == [Phase.LANDING, Phase.RETURNING]
     assert "no record of the take-off" in sky.causes()[0]
 
 

@@ -212,13 +212,13 @@ def test_an_aircraft_that_is_blown_off_its_setpoint_lands():
     assert sky.causes()[0] == "not following the setpoint"
 
 
-def test_an_aircraft_that_is_lifted_to_the_ceiling_lands():
+def test_an_aircraft_that_is_lifted_to_the_ceiling_gives_up():
     sky = cruising(ceiling_m=24)
     for each in sky.bodies:
         each.push = np.array([0, 0, 3.0])
     sky.run(6)
     assert "at the ceiling" in sky.causes()
-    assert sky.phases() == [Phase.LANDING] * 2
+    assert sky.phases() == [Phase.RETURNING] * 2
 
 
 def test_an_aircraft_that_its_team_leaves_behind_is_passed_without_alarm():

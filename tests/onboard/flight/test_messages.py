@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from formation.autopilot import Directive
 from formation.controller import Goal, StereoRig
 from onboard.flight.state import Stage
 from onboard.flight.team.messages import (
@@ -37,9 +38,10 @@ PLAN = Plan(
     RIG,
     GOAL,
 )
-SIGHTING = Sighting(7, (1.0, 2.0, 3.0), 0.5, 30.0)
+SIGHTING = Sighting(7, (1.0, 2.0, 3.0), 0.5, 30.0, (4.0, 5.0, 6.0))
 REPORT = Report(
-    phase_number=3, stage=Stage.ALOFT, trouble=None, still=False, fallen_out=False, hears=(1,),
+    phase_number=3, stage=Stage.ALOFT, trouble=None, recall=None, met_shore=False,
+    directive=(9, Directive.PAUSE), still=False, fallen_out=False, hears=(1,),
     hears_directly=(1,), proposal=(0, 1), settings=(65535,) * 7, steps_given=4, steps_checksum=(3, 2**31),
     progress=PROGRESS, revision=8, p_H=(1.0, 2.0, 3.0), v_H=(0.5, 0.0, 0.0), yaw=0.5, altitude_m=29.5,
     height_m=29.0, lag_m=0.25, aided=True, sighting=SIGHTING, gps=PLAN.origin, ranges=((1, 5.0, 0.0),),
@@ -48,7 +50,7 @@ REPORT = Report(
 
 
 def test_a_leaders_report_is_small_and_comes_back_whole():
-    assert len(encode(REPORT)) < 350
+    assert len(encode(REPORT)) < 400
     assert decode(encode(REPORT)) == REPORT
 
 

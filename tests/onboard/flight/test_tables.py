@@ -64,3 +64,11 @@ def test_the_manual_has_each_fault_with_its_text_and_its_times():
         return fault.name, text, confirmed, rule.action.name.capitalize(), clears
 
     assert rows == [row(fault) for fault in Fault]
+
+
+def test_the_pilots_card_has_a_phrase_of_every_fault():
+    card = (Path(__file__).parents[3] / "docs/pilot-card.md").read_text(encoding="utf-8")
+    cells = re.findall(r"(?m)^\| (?:\*\*.*?:\**)?(.*?) \|", card)
+    phrases = [phrase.strip() for cell in cells for phrase in re.split("[·;]", cell)]
+    unexplained = [fault for fault in Fault if not any(phrase in fault.rule.text for phrase in phrases)]
+    assert unexplained == [Fault.ABORTED, Fault.VISION]  # their texts are the script's and the estimator's
