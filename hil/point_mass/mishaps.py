@@ -11,6 +11,7 @@ import numpy as np
 from formation.autopilot import Directive
 from formation.geometry import length
 from hil.point_mass.sky import Aircraft, Sky
+from onboard.flight.state import Phase
 from onboard.link.channel import Outage
 
 Undo: TypeAlias = Callable[[], None]
@@ -39,7 +40,8 @@ def _setting(part: str, name: str, value: object) -> Callable[[Sky, Aircraft, ra
 
 
 def _kill(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
-    if not aircraft.companion.running:
+    """A process whose flight is over is left alone: to start it again would be to ask for another flight."""
+    if not aircraft.companion.running or aircraft.logic.phase is Phase.LANDED:
         return lambda: None
     aircraft.kill()
     return lambda: aircraft.boot(sky.program)

@@ -161,8 +161,9 @@ def test_a_guard_or_watchdog_that_is_switched_off_is_named():
 
 def test_px4_faults(vehicle):
     assert not complaints(check_autopilot(vehicle, px4(COM_OBL_RC_ACT=4)))
-    for name, value in (("COM_OBL_RC_ACT", 6), ("COM_OBL_RC_ACT", 2), ("EKF2_GPS_CTRL", 6)):
+    for name, value in (("COM_OBL_RC_ACT", 6), ("COM_OBL_RC_ACT", 2), ("EKF2_HGT_REF", 1)):
         assert complaints(check_autopilot(vehicle, px4(**{name: value}))) == {name: "fail"}
+    assert complaints(check_autopilot(vehicle, px4(EKF2_GPS_CTRL=6))) == {"EKF2_GPS_CTRL": "warn"}
     assert complaints(check_autopilot(vehicle, px4(MPC_XY_VEL_MAX=4))) == {"MPC_XY_VEL_MAX": "warn"}
     assert complaints(check_autopilot(vehicle, px4(EKF2_EV_CTRL=None))) == {"PX4's parameters": "fail"}
     watching = replace(vehicle, flight=replace(vehicle.flight, estimate_only=True))
