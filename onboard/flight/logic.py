@@ -8,19 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from drivers.samples import RangeSample
-from formation.autopilot import Control, GlobalPosition, Notice, Severity, Telemetry
+from formation.autopilot import Control, Notice, Severity, Telemetry
 from formation.controller import point
-from formation.geometry import LevelTransform, angle_for, length, level_of
+from formation.geometry import LevelTransform, angle_for
 from formation.legs import Task
 from formation.mission_files import Mission
 from formation.motion import Carrot
 from formation.settings import FlightSettings
 from onboard.flight.avoidance.guard import guarded
-from onboard.flight.avoidance.ranges import guard_distance
-from onboard.flight.avoidance.tracks import Tracker
 from onboard.flight.checkpoint import Checkpoint
 from onboard.flight.faults import ALL_CLEAR, Action, Alarm, Cause, Fault, FaultBoard
-from onboard.flight.frames import Frames
 from onboard.flight.machine import Machine
 from onboard.flight.modes.blind import BlindMode
 from onboard.flight.modes.formation import FormationMode
@@ -32,21 +29,16 @@ from onboard.flight.modes.land import LandMode
 from onboard.flight.modes.return_home import ReturnMode
 from onboard.flight.modes.take_off import TakeOffMode
 from onboard.flight.monitors import MONITORS
-from onboard.flight.navigation.navigator import Navigator
 from onboard.flight.no_gps import GroundOdometry
-from onboard.flight.situation import STALL_S, Situation
-from onboard.flight.state import FlightState, Orders, Phase, Stage
-from onboard.flight.team.directives import LONGEST_PAUSE_S
+from onboard.flight.senses import LastTick, Senses
+from onboard.flight.situation import Situation
+from onboard.flight.state import FlightState, Orders, Phase
 from onboard.flight.team.radio import Link
-from onboard.flight.team.team import Team
-from onboard.flight.vision import Vision
 from onboard.slam.arrays import Array
 from onboard.slam.estimate import Estimate, Status
 from onboard.slam.rig import Rig
 
 _WARNINGS_TO_A_PERSON = (Fault.TOO_CLOSE, Fault.NO_LINK)
-_RANGES_IN_DOUBT = (Fault.RANGE_JUMP, Fault.RANGE_MISMATCH)
-_ENDS_A_PAUSE = (Fault.BATTERY, Fault.PAUSED_TOO_LONG)
 _ENDED = (Phase.RETURNING, Phase.LANDING, Phase.LANDED, Phase.RELEASED)  # for the formation
 
 
@@ -68,18 +60,13 @@ class FlightLogic:
         `checkpoint` is the last of the process before this one, if that did not see its flight to the end.
         """
         self.index, self.settings = index, settings
-        self.frames = Frames(rig, T_BS)
-        self._navigator = Navigator(self.frames, rig, settings)
-        self.team = Team(index, peers, self.frames, self._navigator.way, settings, link)
-        self.situation: Situation | None = None  # at the last tick
+        self._senses = Senses(index, peers, rig, T_BS, settings, link)
+        self.frames, self.team = self._senses.frames, self._senses.team
+        self._vision, self._navigator = self._senses.vision, self._senses.navigator
         self.phase = Phase.OBSERVING if settings.estimate_only else Phase.WAITING
         self.cause = ""  # for the operator
         self.first_cause: Cause | None = None  # why the flight ends early, once it does
-        self._uwb, self._checkpoint = rig.uwb, checkpoint
-        self._trackers = {
-            peer: Tracker(index, each, self.frames) for peer, each in self.team.contacts.items()
-        }
-        self._vision = Vision(self.frames, settings.vision_height_m)
+        self._checkpoint = checkpoint
         self._board, self._verdict = FaultBoard(index, settings.safety.on_fault == "land"), ALL_CLEAR
         self._ground_odometry = GroundOdometry(self.frames)
         self._take_off = TakeOffMode()
@@ -93,15 +80,14 @@ class FlightLogic:
         self._ended_in: Phase | None = None  # the last such phase, which outlasts a spell of blindness
         self._standing_alarms: list[Alarm] = []  # those that come from no monitor
         self._ending_text = ""
-        self._flown = self._aloft = False
 
     def submit(self, task: Task) -> None:
         """Queue a step, from any one thread. Raises InputError if it cannot be flown."""
-        self.team.itinerary.add(task, self._origin())
+        self.team.itinerary.add(task, self._senses.origin)
 
     def foresee(self, mission: Mission) -> None:
         """Raise InputError if it breaks the limits or the fence, as far as can be told by now."""
-        self.team.itinerary.foresee(mission, self._origin())
+        self.team.itinerary.foresee(mission, self._senses.origin)
 
     def abort(self, cause: str, fault: Fault = Fault.ABORTED) -> None:
         """Give the flight up as that fault's row says, or never take off. Any thread may call this."""
@@ -109,8 +95,7 @@ class FlightLogic:
             self._standing_alarms.append(Alarm(fault, detail=cause))
 
     def add_range(self, sample: RangeSample) -> None:
-        if tracker := self._trackers.get(sample.peer):
-            tracker.ranges.add(sample.t_ns, self._uwb.corrected(sample.range_m))
+        self._senses.add_range(sample)
 
     def step(
         self, now_ns: int, telemetry: Telemetry | None, estimate: Estimate | None, status: Status
@@ -121,9 +106,9 @@ class FlightLogic:
             return orders
         if self.situation is None and not self.settings.estimate_only:
             self._wake(telemetry)
-        self.team.listen(now_ns)
-        before, now = self.situation, self._sense(now_ns, telemetry, estimate, orders)
-        self.situation = now
+        phase, climbed = self._machine.mode.phase, self._take_off.done
+        last = LastTick(self._verdict, self._board.is_blank, phase, self._carrot, climbed)
+        before, now = self.situation, self._senses.sense(now_ns, telemetry, estimate, last, orders)
 
         verdict = self._verdict = self._board.judge(self._alarms(now), now.dt)
         transition = self._machine.advance(now, verdict.action)
@@ -142,12 +127,17 @@ class FlightLogic:
         return orders
 
     @property
+    def situation(self) -> Situation | None:
+        """At the last tick."""
+        return self._senses.situation
+
+    @property
     def steps_done(self) -> int:
         """The landing is done only when we are down, and a newcomer has done nothing until it has a slot."""
         shared = self.team.shared
         if shared.plan and shared.plan.landing and self.phase is not Phase.LANDED:
             return min(shared.steps_done, shared.plan.progress.step - 1)
-        return max(shared.steps_done, int(self._aloft))
+        return max(shared.steps_done, int(self._senses.aloft))
 
     @property
     def baseline_goal_m(self) -> float | None:
@@ -157,7 +147,7 @@ class FlightLogic:
     @property
     def state(self) -> FlightState:
         now, estimate, T_HG = self.situation, self.frames.estimate, self.team.shared.T_HG
-        members = now.roll.members if now else tuple(sorted([self.index, *self._trackers]))
+        members = now.roll.members if now else tuple(sorted([self.index, *self.team.contacts]))
         seen = [track.seen for peer, track in now.tracks.items() if peer in members] if now else []
         baseline_m = min((each.range_m for each in seen if each), default=None)
         depth_m = float(estimate.depth_m) if estimate else None
@@ -179,12 +169,12 @@ class FlightLogic:
     @property
     def checkpoint(self) -> Checkpoint | None:
         """None unless we have an aircraft in the air."""
-        if not self._flown or self.phase in (Phase.LANDED, Phase.OBSERVING):
+        if not self._senses.flown or self.phase in (Phase.LANDED, Phase.OBSERVING):
             return None
         shared, tuning = self.team.shared, self.team.tuning
         return Checkpoint(
             anchors=self.frames.anchors,
-            aloft=self._aloft,
+            aloft=self._senses.aloft,
             plan=shared.plan,
             T_HG=(shared.T_HG.yaw, point(shared.T_HG.shift)) if shared.T_HG else None,
             steps_done=shared.steps_done,
@@ -216,7 +206,7 @@ class FlightLogic:
             self._standing_alarms.append(Alarm(Fault.INTERRUPTED))
             return
         self.frames.restore(checkpoint.anchors)
-        self._aloft = checkpoint.aloft
+        self._senses.aloft = checkpoint.aloft
         if checkpoint.plan:
             T_HG = checkpoint.T_HG and LevelTransform(checkpoint.T_HG[0], np.array(checkpoint.T_HG[1]))
             self.team.shared.restore(checkpoint.plan, T_HG, checkpoint.steps_done)
@@ -230,80 +220,8 @@ class FlightLogic:
             fault = Fault.TAKEOVER if checkpoint.released else fault
             self._standing_alarms.append(Alarm(fault, cause=checkpoint.ending))
 
-    def _sense(
-        self, now_ns: int, telemetry: Telemetry, estimate: Estimate | None, orders: Orders
-    ) -> Situation:
-        frames, team, faults = self.frames, self.team, self._verdict.faults
-        gap_s = (now_ns - self.situation.now_ns) * 1e-9 if self.situation else 0.0
-        dt = min(gap_s, STALL_S)
-        objection = self._vision.objection(now_ns, estimate, self.phase is Phase.LANDING, orders)
-        vision_is_sound = gap_s <= STALL_S and not any(fault in faults for fault in _RANGES_IN_DOUBT)
-        telemetry = self._navigator.screen(now_ns, telemetry, vision_is_sound, orders.notices)
-        frames.update(now_ns, telemetry, None if objection else estimate, self._carrot.velocity)
-        self._vision.compare(now_ns, dt, telemetry, Fault.RANGE_MISMATCH in faults)
-        if self._vision.condemned:
-            self._navigator.pardon_gps(now_ns, orders.notices)
-        if team.itinerary.awaits_origin and (origin := self._origin()):
-            team.itinerary.place(origin)
-
-        self._flown |= telemetry.in_air if self.settings.estimate_only else telemetry.armed
-        stage = self._stage(telemetry)
-        reports = team.reports(now_ns)
-        guard_m = guard_distance(team.tuning.settings.min_baseline_m)
-        trust_ranges = Fault.NOT_CLEAR not in faults
-        team.directives.watch(dt, telemetry, must_go_on=any(fault in faults for fault in _ENDS_A_PAUSE))
-        plan = team.shared.plan
-        first_climb = plan is None and telemetry.armed and not frames.leans
-        aided = telemetry.aided or frames.estimate is not None or first_climb
-        lands_elsewhere = self.phase is Phase.LANDING or (plan is not None and plan.descending)
-        zones = team.itinerary.zones(team.shared.progress.step)
-        return Situation(
-            index=self.index,
-            now_ns=now_ns,
-            dt=dt,
-            stalled=gap_s > STALL_S,
-            settings=self.settings,
-            faults=faults,
-            all_clear=self._board.is_blank and self.situation is not None,
-            telemetry=telemetry,
-            flown=self._flown,
-            stage=stage,
-            position=frames.position,
-            velocity=frames.velocity,
-            home=frames.home,
-            height_m=frames.height_m,
-            aided=aided,
-            unaided_s=0.0 if aided or self.situation is None else self.situation.unaided_s + gap_s,
-            leans=frames.leans,
-            outlook=self._navigator.look(now_ns, dt, telemetry, zones, goes_home=not lands_elsewhere),
-            lag_m=length(self._carrot.position - frames.position) if self.situation else 0.0,
-            vision=self._vision.status,
-            objection=objection,
-            directive=team.directives.directive,
-            itinerary=team.itinerary,
-            plan=plan,
-            formed=team.shared.formed(reports),
-            roll=team.call_roll(now_ns, dt, stage, fit=self._verdict.unfit_for is None),
-            reports=reports,
-            tracks={
-                peer: each.update(now_ns, dt, guard_m, trust_ranges) for peer, each in self._trackers.items()
-            },
-            guard_m=guard_m,
-        )
-
-    def _stage(self, telemetry: Telemetry) -> Stage:
-        if not telemetry.armed:
-            return Stage.GROUNDED
-        plan = self.team.shared.plan
-        self._aloft |= self._take_off.done or (plan is not None and plan.epoch == self.frames.epoch)
-        if self._aloft:
-            return Stage.ALOFT
-        return Stage.JOINING if plan else Stage.CLIMBING
-
     def _alarms(self, now: Situation) -> Iterator[Alarm]:
         yield from self._standing_alarms
-        if self.team.directives.paused_s > LONGEST_PAUSE_S:
-            yield Alarm(Fault.PAUSED_TOO_LONG)
         for monitor in MONITORS:
             yield from monitor(now)
         yield from self._machine.mode.alarms(now)
@@ -317,7 +235,6 @@ class FlightLogic:
             self.team.gather_if_agreed(now)
         if mode.needs_vision(now):
             self._vision.start(orders)
-        self._navigate(now)
 
         if telemetry.stale and before and not now.stalled:
             carrot.position = now.position  # it may still obey, so our velocity must go on smoothly
@@ -336,15 +253,6 @@ class FlightLogic:
             orders.odometry = self.frames.odometry()
             orders.shut_out_gps = bool(self._navigator.gps.verdict)
             self._ground_odometry.step(now, orders)
-
-    def _navigate(self, now: Situation) -> None:
-        alone_on_vision = isinstance(self._machine.mode, ReturnMode) and not now.telemetry.navigates_by_gps
-        if (self._in_formation or alone_on_vision) and not (now.plan and now.plan.descending):
-            self._navigator.watch_for_shore(now.now_ns, now.dt, now.outlook.place)
-        for track in now.tracks.values() if self.frames.reckoning else ():
-            if self.frames.reckoning and track.beacon is not None and track.ranged and not track.jumped:
-                above_m = float(track.beacon[2] - now.position[2])
-                self.frames.reckoning.add_range(level_of(track.beacon), above_m, track.ranged.range_m)
 
     def _announce(self, orders: Orders) -> None:
         """Bring the phase and its cause up to date, and give the operator a notice if they have changed."""
@@ -371,6 +279,3 @@ class FlightLogic:
         # Until the formation has first gathered, it is usual to wait for vision and for each other.
         routine = self.team.shared.plan is None and verdict.action is Action.HOLD
         return phase, verdict.text, Severity.INFO if routine else Severity.WARNING
-
-    def _origin(self) -> GlobalPosition | None:
-        return self.team.shared.origin or self.frames.home_on_earth

@@ -48,7 +48,8 @@ class Situation(Struct, frozen=True, kw_only=True):
     vision: Status
     objection: str  # why the estimate is not flown on; empty if it is
 
-    directive: Directive
+    directive: Directive  # the operator's newest
+    paused_s: float
     itinerary: Itinerary
     plan: Plan | None
     formed: bool  # every member has its slot in that plan, or is about to take it

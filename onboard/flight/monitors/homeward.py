@@ -8,6 +8,7 @@ from onboard.flight.navigation.way_home import NEAR_HOME_M
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase, Stage
 
+_LONGEST_PAUSE_S = 300.0
 _FLAT_PCT = 8.0  # just above where PX4 lands by itself
 _FLAT_SHARE = 0.4  # of `min_battery_pct`, if that is less
 _OURS_ALONE = (Fault.BATTERY, Fault.TRANSMITTER, Fault.SCRIPT_FAILED)  # the others could fly on
@@ -22,6 +23,8 @@ def alarms(now: Situation) -> Iterator[Alarm]:
     yield from _battery(now)
     if now.directive in _ASKED:
         yield Alarm(_ASKED[now.directive])
+    if now.paused_s > _LONGEST_PAUSE_S:
+        yield Alarm(Fault.PAUSED_TOO_LONG)
     if now.telemetry.control is Control.PAUSED:
         yield Alarm(Fault.IN_HOLD)
     if now.outlook.way.retraces:

@@ -12,6 +12,7 @@ from formation.geometry import east_north
 
 _WINDOW_S, _SAMPLE_S, _CONFIRM_S = 12.0, 0.5, 0.3
 _WANDER_M = 4.0  # of an honest receiver, within the window
+_WANDER_S, _DRIFT_M_S = 60.0, 0.03  # through an outage it wanders as far again, and vision drifts
 # Shares of the travel by which the two may differ: before the factor has been learnt, and after.
 _UNKNOWN_SCALE, _UNKNOWN_HEADING, _LEARNT = 0.5, 0.12, 0.05
 _LEARNT_AFTER_M, _MEMORY_M = 40.0, 200.0
@@ -96,7 +97,9 @@ class GpsCheck:
         error = now.gps - then.gps - travel
         along_and_across = error * abs(travel) / travel if travel else error
         shares = (_LEARNT, _LEARNT) if learnt else (_UNKNOWN_SCALE, _UNKNOWN_HEADING)
-        along_m, across_m = (_WANDER_M + share * abs(travel) for share in shares)
+        outage_s = max(now.t_s - then.t_s - _WINDOW_S, 0.0)
+        slack_m = _WANDER_M * (1 + min(outage_s / _WANDER_S, 1.0)) + _DRIFT_M_S * outage_s
+        along_m, across_m = (slack_m + share * abs(travel) for share in shares)
         size = abs(complex(along_and_across.real / along_m, along_and_across.imag / across_m))
         return abs(error) if size > 1 else 0.0
 

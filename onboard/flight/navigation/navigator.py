@@ -17,6 +17,7 @@ from onboard.flight.navigation.way_home import WayHome
 from onboard.slam.rig import Rig
 
 _COSTING_PERIOD_NS = 2_000_000_000
+_BRIDGED_NS = 1_500_000_000  # a break in vision over which the autopilot's IMU is as good
 _MENDED_M, _MENDED_SHARE = 5.0, 0.15
 _SHORE_CONFIRM_S = 0.3
 _RETREAT_NS = 30_000_000_000  # from a shore, after which a loss of vision has another cause
@@ -47,7 +48,7 @@ class Navigator:
         self._fenced: tuple[GlobalPosition | None, tuple[Zone, ...]] = (None, ())
         self._battery = BatteryGauge()
         self._cost: tuple[int, float] | None = None  # when it was worked out, and in per cent
-        self._checked_epoch: int | None = None
+        self._seen: tuple[int | None, int] = (None, 0)  # the map on which vision was last sound, and when
         self._shore_s = 0.0
         self._shore: _Shore | None = None
 
@@ -56,13 +57,15 @@ class Navigator:
     ) -> Telemetry:
         """Take out a GPS fix that is in doubt. Call before the frames are updated."""
         frames, fix, gps = self._frames, telemetry.global_position, self.gps
-        if frames.epoch != self._checked_epoch or not vision_is_sound:
-            self._checked_epoch = frames.epoch
-            gps.forget_vision()
+        sees = frames.estimate is not None and vision_is_sound
+        if sees:
+            if frames.epoch != self._seen[0] or now_ns - self._seen[1] > _BRIDGED_NS:
+                gps.forget_vision()
+            self._seen = frames.epoch, now_ns
         if fix is None or telemetry.stale or not (frames.armed or gps.verdict):
             return telemetry
         way_out = frames.position - frames.home
-        seen = level_of(frames.position) if frames.estimate and vision_is_sound else None
+        seen = level_of(frames.position) if sees else None
         expected = frames.home_on_earth and displaced(frames.home_on_earth, way_out)
         was_false = bool(gps.verdict)
         if gps.believes(now_ns * 1e-9, fix, seen, expected, abs(level_of(way_out))):

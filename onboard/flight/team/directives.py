@@ -3,8 +3,6 @@
 from formation.autopilot import Control, Directive, Mode, Telemetry
 from onboard.flight.team.tuning import next_number
 
-LONGEST_PAUSE_S = 300.0
-
 
 class SharedDirective:
     def __init__(self, index: int) -> None:

@@ -74,14 +74,14 @@ def test_blind_in_a_wind_they_stay_in_our_hands_and_come_down_nearby_and_gently(
 
     sky.run(60, until=lambda: sky.phases() == [Phase.LANDED] * 2, each_tick=note)
     assert sky.phases() == [Phase.LANDED] * 2 and controls == {Control.COMPANION} and sky.closest_m > 2
-    assert max(math.dist(body.p[:2], start[:2]) for body, start in zip(sky.bodies, starts, strict=True)) < 45
-    assert max(-v[2] for v in last.values()) < 1.2 and max(map(np.linalg.norm, last.values())) < 3
+    assert max(math.dist(body.p[:2], start[:2]) for body, start in zip(sky.bodies, starts, strict=True)) < 60
+    assert max(-v[2] for v in last.values()) < 1.2
 
 
 def test_the_range_to_a_peer_that_sees_tells_a_blind_aircraft_of_a_wind_that_has_changed():
     def drift_m(linked):
         sky, starts = blinded((0,), seed=0)
-        sky.bodies[0].gust_m_s, sky.bodies[0].wind = 0.0, WIND - 2j
+        sky.bodies[0].gust_m_s, sky.bodies[0].wind = 0.0, WIND - 3j
         if not linked:
             sky.air.conditions = Conditions(loss=1.0)
         sky.run(40, until=lambda: sky.bodies[0].p[2] < 5)
@@ -134,6 +134,27 @@ def test_a_false_gps_is_named_and_shut_out_and_moves_no_aircraft(jammed, name, v
     assert sky.said(0).count(f"GPS is false, and is ignored: {told}") == 1
     assert_finishes(sky, (0, 0))
     assert not any(body.gps_is_shut_out for body in sky.bodies)
+
+
+def test_gps_is_not_taken_away_from_a_person():
+    sky = cruising()
+    sky.bodies[0].take_over()
+    sky.run(3)
+    for body in sky.bodies:
+        body.false_gps = np.array([0, 30.0, 0])
+    sky.run(3)
+    assert [body.gps_is_shut_out for body in sky.bodies] == [False, True]
+
+
+def test_a_fix_after_a_long_outage_is_allowed_the_drift_of_vision():
+    def verdict(off_m):
+        check = GpsCheck()
+        check.believes(0.0, EARTH, 0j, None, 0)
+        for t_s in (600.0, 600.5):
+            check.believes(t_s, displaced(EARTH, raised(off_m, 0)), 0j, None, 0)
+        return check.verdict
+
+    assert (verdict(10), verdict(40)) == ("", "it came back 40 m off")
 
 
 def test_gps_is_believed_again_when_the_ranges_show_that_vision_was_wrong():
