@@ -23,11 +23,13 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	@$(MAKE) --no-print-directory --keep-going --jobs=2 test-bench test-rest
 
+BENCH_TESTS = tests/hil tests/onboard/flight/test_random_flights.py
+
 test-bench: .venv/.installed-dev
-	$(BIN)/pytest --quiet tests/hil
+	$(BIN)/pytest --quiet $(BENCH_TESTS)
 
 test-rest: .venv/.installed-dev
-	NUMBA_CACHE_DIR="$(CURDIR)/.kernel_cache" $(BIN)/pytest --quiet --ignore=tests/hil
+	NUMBA_CACHE_DIR="$(CURDIR)/.kernel_cache" $(BIN)/pytest --quiet $(BENCH_TESTS:%=--ignore=%)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

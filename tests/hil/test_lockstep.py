@@ -74,7 +74,7 @@ def test_a_hung_loop_leaves_its_aircraft_to_the_autopilot(tmp_path):
 
 def test_a_full_disk_ends_that_log_and_not_the_flight(tmp_path):
     outcome = fly(
-        replace(cases.BASE, faults=(Fault(Kind.DISK_FULL, 9, aircraft=(1,)),), time_limit_s=15), tmp_path
+        replace(cases.CLOSE, faults=(Fault(Kind.DISK_FULL, 9, aircraft=(1,)),), time_limit_s=15), tmp_path
     )
     assert [state.phase.value for state in outcome.states] == ["in formation"] * 2
     whole, cut = ((tmp_path / f"uav{index}.tum").read_text().count("\n") for index in (0, 1))
@@ -94,7 +94,7 @@ def test_bad_input_exits_with_2_and_keeps_the_earlier_run(tmp_path):
 
 def test_three_aircraft_finish_the_mission_when_the_leader_of_four_dies(tmp_path):
     scenario = replace(
-        cases.BASE,
+        cases.CLOSE,
         aircraft=4,
         steps=(TakeOff(altitude_m=14), GoTo(0, 10), Land()),
         faults=(Fault(Kind.KILL, at_s=11.5, aircraft=(0,)),),
@@ -106,31 +106,31 @@ def test_three_aircraft_finish_the_mission_when_the_leader_of_four_dies(tmp_path
 
 
 def test_a_starved_estimator_says_so_in_the_log(tmp_path):
-    fly(replace(cases.BASE, faults=(Fault(Kind.STARVED, at_s=9, size=0.25),), time_limit_s=17), tmp_path)
+    fly(replace(cases.CLOSE, faults=(Fault(Kind.STARVED, at_s=9, size=0.25),), time_limit_s=17), tmp_path)
     texts = [event.message for event in read_logs(tmp_path, {Log})[0][Log]]
     assert any(text.startswith("vision tracking: short of processor time") for text in texts), texts
 
 
 def test_a_mission_file_is_flown_by_a_users_script(tmp_path):
-    start = cases.BASE.start
+    start = cases.CLOSE.start
     row = f"1\t0\t3\t16\t0\t0\t0\t0\t{start.latitude_deg + 12 / 111_195}\t{start.longitude_deg}\t14\t1"
     (mission := tmp_path / "north.waypoints").write_text(f"QGC WPL 110\n{row}\n")
     (script := tmp_path / "flight.py").write_text(script_for([TakeOff(14), FlyMission(str(mission))]))
     places = []
     outcome = fly(
-        cases.BASE, tmp_path, script=script, watch=lambda world, _: places.append(world.bodies[0].p_W[1])
+        cases.CLOSE, tmp_path, script=script, watch=lambda world, _: places.append(world.bodies[0].p_W[1])
     )
     assert outcome.failure == "" and 9 < places[-1] < 15
 
 
 def test_a_scenario_takes_off_for_a_mission_file_unless_that_leaves_the_fence(tmp_path):
     def with_a_mission(north_m):
-        start = cases.BASE.start
+        start = cases.CLOSE.start
         place = f"{start.latitude_deg + north_m / 111_195}\t{start.longitude_deg}"
         (file := tmp_path / "north.waypoints").write_text(
             f"QGC WPL 110\n1\t0\t3\t16\t0\t0\t0\t0\t{place}\t14\t1\n"
         )
-        return replace(cases.BASE, steps=(TakeOff(14), FlyMission(str(file)), Land()), time_limit_s=7)
+        return replace(cases.CLOSE, steps=(TakeOff(14), FlyMission(str(file)), Land()), time_limit_s=7)
 
     assert "still taking off at the time limit" in fly(with_a_mission(12), tmp_path).failure
     with pytest.raises(InputError, match="beyond the fence"):
@@ -145,6 +145,6 @@ def test_a_person_who_takes_the_sticks_while_the_software_is_dead_keeps_the_airc
         if world.flight_s > 4:
             modes.add(team[0].autopilot.commander.mode)
 
-    outcome = fly(replace(cases.BASE, faults=faults, time_limit_s=14), tmp_path, watch=watch)
+    outcome = fly(replace(cases.CLOSE, faults=faults, time_limit_s=14), tmp_path, watch=watch)
     assert modes == {FlightMode.POSITION}
     assert (outcome.states[0].phase.value, outcome.failure) == ("released", "uav0: a pilot took over")

@@ -8,7 +8,7 @@ from hil.point_mass import trial
 from hil.point_mass.sky import Sky
 from hil.point_mass.trial import Rule, Trial, fly_trial
 
-SEEDS = range(100)
+SEEDS = range(200)
 
 
 def test_no_random_flight_breaks_a_rule():
