@@ -43,6 +43,7 @@ class Px4Client:
         self._rates_hz: dict[int, float] = {_id(name): hz for name, hz in STREAMS.items()}
         self._rates_hz |= {_id(name): 0 for name in _UNUSED_STREAMS}
         self._in_touch = self._has_origin = False
+        self._origin: GlobalPosition | None = None  # that we have offered
         self._height_loop = HeightLoop()
         self._gps_use_to_restore: int | None = None  # while we have shut it out
         self._due_ns: dict[str, int] = {}
@@ -119,7 +120,9 @@ class Px4Client:
         telemetry = self.telemetry()
         ready = telemetry is not None and telemetry.aided and not (telemetry.armed or self._has_origin)
         if telemetry and ready and self._is_due("origin", _COMMAND_PERIOD_NS):
-            fields = messages.origin_fields(displaced(place, -telemetry.p_LB))
+            # Taking an origin can step PX4's height, so a repeat must not be worked out afresh.
+            self._origin = self._origin or displaced(place, -telemetry.p_LB)
+            fields = messages.origin_fields(self._origin)
             self._send("SET_GPS_GLOBAL_ORIGIN", fields | {"target_system": self._target["target_system"]})
             self._command(messages.request_fields(mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN))
 

@@ -105,7 +105,9 @@ class Airborne(nullcontext):
         self.signals, self.causes, self.said = list(signals), [], []
         self.loop, self.finished, self.say = self, False, self.said.append
         self.logic = SimpleNamespace(
-            abort=self.causes.append, settings=FlightSettings(), frames=SimpleNamespace(armed=True)
+            abort=lambda cause, *_: self.causes.append(cause),
+            settings=FlightSettings(),
+            frames=SimpleNamespace(armed=True),
         )
 
     @property

@@ -237,7 +237,10 @@ def _crowds(now: Situation, track: Track, berth_m: float) -> bool:
         berth_m = 0.0
     if track.report is None:  # it may be straight below us, and we must be able to step aside before that
         return track.separation.range_m < max(berth_m, 2 * now.guard_m)
-    across_m = length(track.offset * _LEVEL_PART) if track.bearing_known else track.separation.range_m
+    if track.bearing_known:
+        across_m = length(track.offset * _LEVEL_PART)
+    else:  # its level is still known
+        across_m = math.sqrt(max(track.separation.range_m**2 - track.above_m**2, 0.0))
     return across_m < max(berth_m, _LANDING_CLEARANCE * now.guard_m)
 
 

@@ -8,7 +8,7 @@ import pytest
 from pymavlink.dialects.v20 import common as mavlink
 from pytest import approx
 
-from formation.autopilot import Command, Control, Odometry, Setpoint
+from formation.autopilot import Command, Control, GlobalPosition, Odometry, Setpoint
 from formation.px4 import messages
 from formation.px4.client import Px4Client
 
@@ -70,6 +70,19 @@ def steer(client):
 
 def see(client):
     client.send_odometry(POSE)
+
+
+def test_an_origin_is_offered_unchanged_until_px4_says_that_it_has_one():
+    def offer(client):
+        client.send_place(GlobalPosition(47.4, 8.5, 488.0))
+
+    wire = Wire(armed=False)
+    wire.run(0.5, offer)
+    wire.run(1, offer, north_m=50.0)
+    wire.client.receive("GPS_GLOBAL_ORIGIN", {})
+    offers = wire.count("SET_GPS_GLOBAL_ORIGIN")
+    wire.run(1, offer)
+    assert wire.count("SET_GPS_GLOBAL_ORIGIN", {"latitude": 474_000_000}) == offers > 2
 
 
 def test_the_global_position_is_the_receivers_and_not_one_made_from_our_odometry_and_the_barometer():

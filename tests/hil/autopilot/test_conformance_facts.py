@@ -67,7 +67,7 @@ def test_with_no_position_it_is_flown_down_by_its_attitude_until_it_disarms(boot
 
 @pytest.mark.by_release
 def test_with_no_gps_it_takes_an_origin_and_arms_on_odometry_that_says_it_stands_still(kind, release):
-    probe, place = switch_on(kind, as_the_manual_asks(release)), GlobalPosition(-33.9, 151.2, 40.0)
+    probe, place = switch_on(kind, as_the_manual_asks(release)), GlobalPosition(47.4, 8.55, 470.0)
     with closing(probe.board):
         probe.cause(Kind.GPS_LOSS)
         probe.until(lambda: "LOCAL_POSITION_NED" in probe.newest, 30)
@@ -81,7 +81,7 @@ def test_with_no_gps_it_takes_an_origin_and_arms_on_odometry_that_says_it_stands
             probe.run(0.04)
             assert probe.t_ns < 25e9
         probe.run(0.3)
-        assert probe.newest["GLOBAL_POSITION_INT"].lat == approx(-33.9e7, abs=100)
+        assert probe.newest["GLOBAL_POSITION_INT"].lat == approx(47.4e7, abs=100)
 
 
 def test_a_person_who_takes_the_sticks_in_a_failsafe_keeps_the_aircraft(boot, release):

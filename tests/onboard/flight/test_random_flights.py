@@ -18,6 +18,11 @@ def test_no_random_flight_breaks_a_rule():
     assert 0.3 < sum(each.flew_mission for each in trials) / len(trials) < 0.9
 
 
+def test_a_landing_steps_aside_from_a_peer_of_unknown_bearing_that_hovers_below():
+    flight = fly_trial(302_518)
+    assert flight.story[0].startswith("takeover") and not flight.violations and flight.seconds < 100
+
+
 def test_a_seed_repeats():
     assert fly_trial(3) == fly_trial(3)
 
@@ -62,4 +67,4 @@ def test_each_rule_can_be_broken(monkeypatch, rule, meddle):
     monkeypatch.setattr(Sky, "tick", tick)
     monkeypatch.setattr(trial, "_LONGEST_FLIGHT_S", 5.0)
     monkeypatch.setattr(trial._Adversary, "act", lambda _: None)
-    assert fly_trial(1).violations[rule] is False
+    assert fly_trial(0).violations[rule] is False
