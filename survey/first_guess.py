@@ -58,8 +58,8 @@ def _keyframes(
     shots_ns = np.array([each.t_ns for each in recording.shots])
     shot = _nearest(shots_ns, stamps_ns)
     pictured = np.flatnonzero(np.abs(shots_ns[shot] - stamps_ns) < _SAME_FRAME_NS)
-    slots = np.floor((t_ns[pictured] - t_ns[0]) * 1e-9 / interval_s + 0.01)
-    rows = pictured[np.unique(slots, return_index=True)[1]]
+    t_s = np.array([recording.shared_ns(recording.shots[each]) - start_ns for each in shot]) * 1e-9
+    rows = pictured[on_the_beat(t_s[pictured], interval_s)]
     if len(rows) < _FEWEST_KEYFRAMES:
         return None
 
@@ -70,12 +70,20 @@ def _keyframes(
     return Keyframes(
         aircraft=np.full(len(rows), recording.index),
         shot=shot[rows],
-        t_s=np.array([recording.shared_ns(recording.shots[each]) - start_ns for each in shot[rows]]) * 1e-9,
+        t_s=t_s[rows],
         piece=np.zeros(len(rows), int),
         T_WC=T_WC,
         motion=np.pad(stretch.v_W[rows], ((0, 0), (0, 6))),
         ground_C=(ground_W - T_WC[:, None, :3, 3]) @ T_WC[:, :3, :3],
     )
+
+
+def on_the_beat(t_s: Array, interval_s: float) -> Array:
+    """The frame nearest to each beat of the shared clock, so that a pair sees one sway and one shadow."""
+    beats = np.rint(t_s / interval_s)
+    misses = np.abs(t_s / interval_s - beats)
+    order = np.lexsort((misses, beats))
+    return order[np.unique(beats[order], return_index=True)[1]]
 
 
 def _nearest(ascending: Array, values: Array) -> Array:

@@ -11,6 +11,8 @@ from onboard.records.recordings.recording import AircraftRecording
 from onboard.slam.arrays import Array, Table
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import Camera, View, undistort
+from onboard.slam.geometry.lens import LENS_SIZE, corrected
+from onboard.slam.tracking.patches import all_clear
 from onboard.slam.window.variables import ROTATION, TIME_OFFSET
 from survey.inertial import ImuRecord, ImuState
 
@@ -22,10 +24,16 @@ _IMAGE_CACHE_BYTES = 150_000_000
 class Aircraft:
     def __init__(self, recording: AircraftRecording, scratch: Path) -> None:
         self.recording, self.rig = recording, recording.rig
-        self.camera = Camera.of(self.rig.lens, self.rig.readout_time_s)
+        self.correct_lens(np.zeros(LENS_SIZE))
+        self.clearance = all_clear(self.rig.lens.resolution[::-1])  # from what is fixed in the image
         self.imu = ImuRecord(recording, scratch)
         self.nominal = np.array([0.0, 0.0, 0.0, self.rig.time_offset_s])
         self.calibration = self.nominal.copy()  # a turn of the camera about the IMU's axes; its time offset
+
+    def correct_lens(self, correction: Array) -> None:
+        self.lens_correction = correction
+        self.lens = corrected(self.rig.lens, correction)
+        self.camera = Camera.of(self.lens, self.rig.readout_time_s)
 
     @property
     def T_SC(self) -> Array:
@@ -67,6 +75,7 @@ class Flight:
     keyframes: Keyframes
     scratch: Path  # a folder for shelves
     range_bias_m: dict[tuple[int, int], float] = field(default_factory=dict)  # by pair, lower number first
+    range_weight: float = 1.0  # the share of an independent measurement that each range is
     _images: OrderedDict[tuple[int, int], Array] = field(default_factory=OrderedDict, repr=False)
 
     def owner(self, k: int) -> Aircraft:

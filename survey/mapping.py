@@ -15,9 +15,12 @@ from onboard.replay import Progress
 from onboard.slam.arrays import Array
 from onboard.slam.window.variables import ROTATION, TIME_OFFSET
 from survey import NoMap
-from survey.dense.fusion import Fusion, Grid, Tile
+from survey.dense.fusion import Fusion
+from survey.dense.grid import Grid
+from survey.dense.matching import STRIDE
 from survey.dense.pairs import choose_pairs
-from survey.dense.stereo import STRIDE, depth_map
+from survey.dense.response import Responses
+from survey.dense.stereo import Photo, depth_map
 from survey.first_guess import first_guess
 from survey.flight import Flight
 from survey.georeference import Placement, place
@@ -50,9 +53,9 @@ def make_map(recording: Recording, out: Path, progress: Progress = lambda stage,
             index: trajectory(flight, index) for index in np.unique(flight.keyframes.aircraft).tolist()
         }
         placement = place(flight, live)
-        fusion = Fusion(Grid(_cell_m(flight), placement.R_MW), scratch)
+        fusion = Fusion(Grid(_cell_m(flight), placement.R_MW), scratch, Responses(flight.aircraft))
         _run_stereo(flight, refinement.points_W, fusion, progress)
-        tiles = _tiles(fusion, progress)
+        tiles = fusion.tiles(lambda share: progress("Fusing", share))
         points = write_products(staged, fusion.grid, placement, fusion.keys, tiles) if fusion.keys else 0
         if not points:
             raise NoMap(
@@ -93,18 +96,17 @@ def _cell_m(flight: Flight) -> float:
 
 def _run_stereo(flight: Flight, ground_W: Array, fusion: Fusion, progress: Progress) -> None:
     pairs = choose_pairs(flight)
-    for done, (reference, partner) in enumerate(pairs, 1):
-        view, image = flight.view(reference), flight.image(reference)
-        if depths := depth_map((view, flight.view(partner)), (image, flight.image(partner)), ground_W):
-            fusion.add(depths, view, image)
+    for done, pair in enumerate(pairs, 1):
+        reference, partner = (_photo(flight, k) for k in pair)
+        if depths := depth_map(reference, partner, ground_W):
+            fusion.add(depths, reference)
+            fusion.responses.observe(depths, reference, partner)
         progress("Dense stereo", done / len(pairs))
 
 
-def _tiles(fusion: Fusion, progress: Progress) -> Iterator[Tile]:
-    keys = fusion.keys
-    for done, key in enumerate(keys, 1):
-        yield fusion.tile(key)
-        progress("Fusing", done / len(keys))
+def _photo(flight: Flight, k: int) -> Photo:
+    owner, t_s = flight.owner(k), float(flight.keyframes.t_s[k])
+    return Photo(owner.recording.index, t_s, flight.view(k), flight.image(k), owner.clearance)
 
 
 def _summarise(
@@ -126,6 +128,9 @@ def _summarise(
                 refined_frames=len(trajectories[index].t_ns) if index in trajectories else 0,
                 time_offset_s=float(each.calibration[TIME_OFFSET]),
                 camera_turn_deg=math.degrees(np.linalg.norm(each.calibration[ROTATION])),
+                intrinsics=tuple(map(float, each.lens.intrinsics)),
+                distortion=tuple(map(float, each.lens.distortion)),
+                obstructed_share=float(np.mean(each.clearance == 0)),
             )
             for index, each in flight.aircraft.items()
         },

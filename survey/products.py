@@ -12,7 +12,7 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from onboard.slam.arrays import Array
-from survey.dense.fusion import ORTHO_ZOOM, TILE, Grid, Tile, TileKey
+from survey.dense.grid import ORTHO_ZOOM, TILE, Grid, Tile, TileKey
 from survey.georeference import Placement
 
 FORMAT_VERSION = 1

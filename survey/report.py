@@ -58,7 +58,7 @@ def _picture(title: str, caption: str, axes: Axes) -> Element:
     jpeg, figure = io.BytesIO(), axes.figure
     assert isinstance(figure, Figure)
     figure.savefig(jpeg, format="jpeg", dpi=150, pil_kwargs={"quality": 88})
-    about = tag("p", f"{caption} Pink is ground that was not seen well enough to measure.")
+    about = tag("p", f"{caption} Pink is ground that was not seen well enough to measure, or water.")
     return tag("section", tag("h2", title), about, image(jpeg.getvalue(), "jpeg", title))
 
 
@@ -119,6 +119,8 @@ def _figures(summary: MapSummary) -> Element:
         ["Frames refined", *(f"{each.refined_frames} of {each.frames}" for each in team)],
         ["Time offset", *(f"{1e3 * each.time_offset_s:+z.1f} ms" for each in team)],
         ["Camera turned by", *(f"{each.camera_turn_deg:.2f} deg" for each in team)],
+        ["Focal length", *(f"{each.intrinsics[0]:.1f} px" for each in team)],
+        ["View obstructed", *(f"{100 * each.obstructed_share:.0f} %" for each in team)],
     ]
     flight = [
         ["Keyframes", f"{summary.keyframes:,}"],

@@ -13,6 +13,9 @@ class AircraftFigures(Struct):
     refined_frames: int
     time_offset_s: float
     camera_turn_deg: float  # from the calibration file's mounting
+    intrinsics: tuple[float, ...] = ()  # of the refined lens: fx, fy, cx, cy
+    distortion: tuple[float, ...] = ()
+    obstructed_share: float = 0.0  # of the image
 
 
 class MapSummary(Struct):

@@ -1,6 +1,6 @@
 """Which two keyframes make each stereo pair.
 
-The ground does not move and each image has its own refined pose, so the two need not be simultaneous.
+Each image has its own refined pose, so the two need not be simultaneous, but trees match best if they are.
 """
 
 import math
@@ -18,7 +18,8 @@ _PARALLAX_RAD = math.radians(2), math.radians(30)
 _LEAST_OVERLAP, _MOST_ZOOM = 0.4, 1.3
 _MOST_AHEAD = math.cos(math.radians(50))  # a baseline near the camera's axis cannot be rectified
 _SAME_LIGHT_S = 10.0
-_OWN_PENALTY, _REUSE_PENALTY = 1.0, 0.3
+_SAME_INSTANT_S = 0.1
+_OWN_PENALTY, _REUSE_PENALTY, _SWAY_PENALTY = 1.0, 0.3, 0.5
 
 
 def choose_pairs(flight: Flight) -> list[tuple[int, int]]:
@@ -63,10 +64,12 @@ def _penalties(flight: Flight, k: int, near: Array) -> Array:
         & (parallax_rad < _PARALLAX_RAD[1])
         & (np.abs(baselines @ T_WC[:3, 2]) < _MOST_AHEAD * np.linalg.norm(baselines, axis=1))
     )
+    apart_s = np.abs(keyframes.t_s[near] - keyframes.t_s[k])
     penalties = (
         np.abs(np.log(np.maximum(parallax_rad, 1e-6) / _BEST_PARALLAX_RAD))
         + (1 - share)
-        + np.abs(keyframes.t_s[near] - keyframes.t_s[k]) / _SAME_LIGHT_S
+        + apart_s / _SAME_LIGHT_S
+        + _SWAY_PENALTY * (apart_s > _SAME_INSTANT_S)
         + _OWN_PENALTY * (keyframes.aircraft[near] == keyframes.aircraft[k])
     )
     return np.where(usable, penalties, np.inf)

@@ -1,4 +1,4 @@
-"""A depth map from two views: rectify, match semi-globally, refine below a pixel, and check."""
+"""A depth map from two views: rectify them, match them, and turn disparities into depths."""
 
 import math
 from dataclasses import dataclass
@@ -10,21 +10,26 @@ import numpy as np
 from onboard.slam.arrays import Array, Vec3, kernel
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import View, homogeneous, project, rays_and_depths
+from onboard.slam.tracking.patches import CLEARANCE_STEP
+from survey.dense.matching import STRIDE, Rectified, blur, match
 from survey.flight import field_of_view
 
-STRIDE = 2  # a depth map keeps every second pixel; neighbours share most of their window
+DEPTH_STEP = 0.025  # between neighbouring pixels; more is an edge, with unseen ground behind it
 
 _MOST_PIXELS = 1_000_000
 _WIDEST_RAY = 1.5
 _FEWEST_POINTS = 20
 _NEARER, _FARTHER = 0.2, 0.1  # of the disparity, searched beyond the sparse points, which miss tall things
-_MOST_DISPARITIES = 256
 _LEAST_DISPARITY = 0.025  # of the focal length: 1.4 degrees of parallax
 _MESH_PX = 8
-_NOISE_GREY = 2.0
-_FINE_WINDOW_PX, _WIDE_WINDOW_PX = 2.0, 5.0  # sigmas; the wide one is for plain ground
-_PIXELS_PER_SAMPLE = 4.0  # smoothing leaves about one independent residual in this many
-_LEAST_CORRELATION, _MOST_SIGMA_PX, _SIGMA_FLOOR = 0.7, 0.4, 0.025
+
+
+class Photo(NamedTuple):
+    aircraft: int
+    t_s: float
+    view: View
+    image: Array
+    clearance: Array  # from what is fixed in the image
 
 
 class Pinhole(NamedTuple):
@@ -52,11 +57,11 @@ class DepthMap:
         return np.dstack([(a * x + (b * y + c)[:, None]) * self.depth + d for a, b, c, d in T_WV[:3]])
 
 
-def depth_map(views: tuple[View, View], images: tuple[Array, Array], ground_W: Array) -> DepthMap | None:
+def depth_map(reference: Photo, partner: Photo, ground_W: Array) -> DepthMap | None:
     """`ground_W` is sparse points, which bound the search. None if too few of them are in view."""
-    pinhole, shape = _rectified(*views)
+    pinhole, shape = _rectified(reference.view, partner.view)
     T_WV, focal_px, cx, cy = pinhole
-    partner_W = views[1].T_WC[:3, 3].copy()
+    partner_W = partner.view.T_WC[:3, 3].copy()
     focal_baseline = focal_px * float(np.linalg.norm(partner_W - T_WV[:3, 3]))
     rays, depths = rays_and_depths(T_WV, ground_W)
     pixels = rays * focal_px + [cx, cy]
@@ -67,19 +72,16 @@ def depth_map(views: tuple[View, View], images: tuple[Array, Array], ground_W: A
     plane = _fit_plane(pixels, disparities)
 
     # The partner is warped by the ground's plane, so a slope looks level and only the relief is searched.
-    sources = (views[0], images[0], T_WV[:3, 3].copy(), 0.0), (views[1], images[1], partner_W, 1.0)
-    (left, left_seen), (right, right_seen) = (
+    sources = (reference, T_WV[:3, 3].copy(), 0.0), (partner, partner_W, 1.0)
+    left, right = (
         _rectify(
-            view, image, pinhole, _mesh(view, pinhole, origin, plane, shear, focal_baseline, *shape), shape
+            photo, pinhole, _mesh(photo.view, pinhole, origin, plane, shear, focal_baseline, *shape), shape
         )
-        for view, image, origin, shear in sources
+        for photo, origin, shear in sources
     )
     low, high = np.percentile(disparities - pixels @ plane, [0.5, 99.5])
     typical = float(np.median(disparities))
-    coarse = _match(left, right, low - _FARTHER * typical - 2, high + _NEARER * typical + 2)
-    coarse[~left_seen] = np.nan
-    fine, wide = (_sharpen(left, right, coarse, right_seen, px) for px in (_FINE_WINDOW_PX, _WIDE_WINDOW_PX))
-    offsets, sigmas_px = np.where(np.isfinite(fine[0]), fine, wide)
+    offsets, sigmas_px = match(left, right, low - _FARTHER * typical - 2, high + _NEARER * typical + 2)
 
     v, u = np.mgrid[: shape[0] : STRIDE, : shape[1] : STRIDE]
     disparity = offsets + plane[0] * (u - offsets) + plane[1] * v + plane[2]
@@ -151,78 +153,13 @@ def _mesh(
     return mesh
 
 
-def _rectify(
-    view: View, image: Array, pinhole: Pinhole, mesh: Array, shape: tuple[int, int]
-) -> tuple[Array, Array]:
-    """The rectified image with its exposure taken out, and which of its pixels the camera saw."""
-    grey = _blur(image.astype(np.float32), 0.6 * max(view.camera.fx / pinhole.focal_px, 1.0))
+def _rectify(photo: Photo, pinhole: Pinhole, mesh: Array, shape: tuple[int, int]) -> Rectified:
+    view, image, clearance = photo.view, photo.image, photo.clearance
+    grey = blur(image.astype(np.float32), 0.6 * max(view.camera.fx / pinhole.focal_px, 1.0))
     where = cv2.resize(np.nan_to_num(mesh, nan=-1e4), None, fx=_MESH_PX, fy=_MESH_PX)
     where = np.ascontiguousarray(where[_MESH_PX : _MESH_PX + shape[0], _MESH_PX : _MESH_PX + shape[1]])
     u, v = cv2.split(where)
     grey = cv2.remap(grey, u, v, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
     seen = (u > 3) & (v > 3) & (u < image.shape[1] - 4) & (v < image.shape[0] - 4)
-    detail = grey - cv2.blur(grey, (11, 11))
-    return detail / np.sqrt(cv2.blur(detail**2, (15, 15)) + _NOISE_GREY**2), seen
-
-
-def _blur(image: Array, sigma_px: float) -> Array:
-    return cv2.GaussianBlur(image, (2 * math.ceil(2.5 * sigma_px) + 1,) * 2, sigma_px)
-
-
-def _match(left: Array, right: Array, low: float, high: float) -> Array:
-    """Disparities that are unique, the same from both sides, and no speck; NaN elsewhere."""
-    count = min(16 * math.ceil((high - low) / 16), _MOST_DISPARITIES)
-    least = round((low + high - count) / 2)
-    before, after = max(least + count, 0), max(-least, 0)  # OpenCV gives nothing this near the edges
-    matcher = cv2.StereoSGBM.create(
-        minDisparity=least,
-        numDisparities=count,
-        blockSize=5,
-        P1=400,
-        P2=2400,
-        disp12MaxDiff=1,
-        preFilterCap=63,
-        uniquenessRatio=10,
-        speckleWindowSize=100,
-        speckleRange=1,
-        mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
-    )
-    padded = (
-        np.pad(np.clip(128 + 20 * image, 0, 255).astype(np.uint8), ((0, 0), (before, after)))
-        for image in (left, right)
-    )
-    disparity = matcher.compute(*padded)[:, before : before + left.shape[1]].astype(np.float32) / 16
-    disparity[disparity < least] = np.nan
-    return disparity
-
-
-def _sharpen(left: Array, right: Array, coarse: Array, right_seen: Array, window_px: float) -> Array:
-    """Gauss-Newton steps on each window's misfit, which free the disparities of their pull to whole pixels.
-
-    Returns them and their sigmas at every `STRIDE`; NaN where the images do not show the same texture.
-    """
-    rows, columns = left.shape
-    v, u = np.meshgrid(np.arange(rows, dtype=np.float32), np.arange(columns, dtype=np.float32), indexing="ij")
-
-    def shifted(image: Array, disparity: Array, interpolation: int = cv2.INTER_LINEAR) -> Array:
-        return cv2.remap(image, u - disparity, v, interpolation)
-
-    known = np.isfinite(coarse).astype(np.float32)
-    slope = cv2.Sobel(left, cv2.CV_32F, 1, 0, ksize=1, scale=0.5)
-    strength = _blur(known * slope**2, window_px) + 1e-6
-    disparity = _blur(np.nan_to_num(coarse), window_px / 2) / (_blur(known, window_px / 2) + 1e-6)
-    for _ in range(2):
-        wanted = slope * disparity + shifted(right, disparity) - left
-        disparity = _blur(known * slope * wanted, window_px) / strength
-    warped = shifted(right, disparity)
-    misfit, energy = _blur((warped - left) ** 2, window_px), _blur(warped**2 + left**2, window_px)
-    samples = 4 * math.pi * window_px**2 / _PIXELS_PER_SAMPLE
-    # The floor grows with the window, which smooths away more of the relief.
-    sigmas_px = np.sqrt(misfit / (strength * samples) + (_SIGMA_FLOOR * window_px) ** 2)
-    trusted = (
-        (misfit < (1 - _LEAST_CORRELATION) * energy)
-        & (sigmas_px < _MOST_SIGMA_PX)
-        & (np.abs(disparity - coarse) < 1.0)
-        & (shifted(right_seen.view(np.uint8), disparity, cv2.INTER_NEAREST) > 0)
-    )
-    return np.where(trusted, [disparity, sigmas_px], np.nan)[:, ::STRIDE, ::STRIDE]
+    clear = cv2.remap(clearance, u / CLEARANCE_STEP, v / CLEARANCE_STEP, cv2.INTER_NEAREST) > 0
+    return Rectified(grey, seen & clear)

@@ -1,8 +1,9 @@
 """One bundle adjustment, by the solver that the flight's length calls for."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import chain
+
+import numpy as np
 
 from survey.flight import MOST_KEYFRAMES, Flight
 from survey.refine import ceres, frontal
@@ -29,8 +30,12 @@ def adjust(
         final_cost, solved = frontal.solve(sections, objective.x, iterations, progress, flight.scratch)
     objective.apply()
     moved = (
-        replace(cost.cluster, points=cost.settled(flight.keyframes.T_WC[cost.cluster.keyframes]))
-        for cost, _ in chain.from_iterable(solved)
-        if isinstance(cost, ClusterCost)
+        _settled(flight, cost) for cost, _ in chain.from_iterable(solved) if isinstance(cost, ClusterCost)
     )
     return final_cost, Shelf(flight.scratch, moved)
+
+
+def _settled(flight: Flight, cost: ClusterCost) -> Cluster:
+    rows = cost.cluster.keyframes
+    corrections = np.array([flight.owner(k).lens_correction for k in rows])
+    return cost.settled(flight.keyframes.T_WC[rows], corrections)

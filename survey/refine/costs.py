@@ -15,11 +15,12 @@ from scipy.linalg.lapack import dpotrf
 
 from onboard.slam.arrays import Array, kernel
 from onboard.slam.geometry import pose
+from onboard.slam.geometry.lens import LENS_SIZE, LensInUse, lens_jacobians
 from onboard.slam.geometry.rotation import right_jacobian
 from onboard.slam.mapping.keyframe import Inertial
 from onboard.slam.window.imu_terms import END_COLUMNS, body_state, imu_error
 from onboard.slam.window.ranges import RangeTerm
-from onboard.slam.window.reprojection import Reprojection
+from onboard.slam.window.reprojection import LensModel, Reprojection, corrected_rays, fitted_rays
 from onboard.slam.window.variables import CALIBRATION_SIZE, FIRST_BIAS, Variables
 from survey.refine.ties import Cluster, settle
 
@@ -90,30 +91,62 @@ def _cost_alone(cost: float, columns: int) -> tuple[Array, None]:
 class ClusterCost(Cost):
     """A cluster's reprojection errors, with each point at its best place for the poses given.
 
+    After the poses come the corrections to `lenses`; `slots` says which of these each pose looks through.
     `widening` stretches the Cauchy loss, so that errors of many sigmas still pull.
     """
 
-    def __init__(self, references: Array, cluster: Cluster, widening: float) -> None:
-        super().__init__(references, [], 6 * len(references) + 1)
+    def __init__(
+        self, references: Array, cluster: Cluster, lenses: list[LensInUse], slots: Array, widening: float
+    ) -> None:
+        super().__init__(
+            references, [LENS_SIZE] * len(lenses), 6 * len(references) + LENS_SIZE * len(lenses) + 1
+        )
         self.cluster, self._gain = cluster, widening**2
         seen = replace(cluster.seen, sigmas=cluster.seen.sigmas * widening)
-        self._term = Reprojection(seen, np.full(len(cluster.points), _POINT_DAMPING / self._gain))
-        self._points_C = pose.apply(pose.inverse(references[0]), cluster.points)
+        damping = np.full(len(cluster.points), _POINT_DAMPING / self._gain)
+        self._term = Reprojection(seen, damping, _lens_model(references, cluster, lenses, slots))
+        self._hold(references, cluster.points)
 
-    def settled(self, poses: Array) -> Array:
-        """The points ride with the anchor, so they start near their place however far the poses move."""
-        points, seen = pose.apply(poses[0], self._points_C), self._term.observations
-        settle(poses, points, seen.pose, seen.point, seen.rays, seen.sigmas, 3)
-        return points
+    def settled(self, poses: Array, corrections: Array) -> Cluster:
+        """The cluster as it is with these poses, and with these corrections to each pose's lens."""
+        by_slot = corrections[np.unique(self._term.lens_model.slots, return_index=True)[1]]
+        points, rays = self._points_and_rays(poses, by_slot)
+        return replace(self.cluster, points=points, seen=replace(self.cluster.seen, rays=rays))
+
+    def _hold(self, poses: Array, points: Array) -> None:
+        """The points ride with the anchor and grow with the cluster, so they start near their place."""
+        self._shape_C = pose.apply(pose.inverse(poses[0]), points) / _extent_m(poses)
+
+    def _points_and_rays(self, poses: Array, lenses: Array) -> tuple[Array, Array]:
+        points, seen = pose.apply(poses[0], self._shape_C * _extent_m(poses)), self._term.observations
+        rays = corrected_rays(seen.rays, seen.pose, self._term.lens_model, lenses)
+        settle(poses, points, seen.pose, seen.point, rays, seen.sigmas, 3)
+        return points, rays
 
     def errors(self, poses: Array, others: Array, linearise: bool) -> tuple[Array, Array | None]:
-        x, size = Variables(poses, _NO_MOTIONS, np.empty(0), self.settled(poses)), 6 * len(poses)
+        lenses = others.reshape(-1, LENS_SIZE)
+        x = Variables(poses, _NO_MOTIONS, np.empty(0), self._points_and_rays(poses, lenses)[0], lenses)
         if not linearise:
-            return _cost_alone(self._gain * self._term.cost(x), size)
-        self._points_C = pose.apply(pose.inverse(poses[0]), x.points)
-        H, g = np.zeros((size, size)), np.zeros(size)
+            return _cost_alone(self._gain * self._term.cost(x), x.size)
+        self._hold(poses, x.points)
+        H, g = np.zeros((x.size, x.size)), np.zeros(x.size)
         cost, _ = self._term.linearise(x, H, g)
         return square_root(self._gain * cost, self._gain * H, self._gain * g)
+
+
+def _extent_m(poses: Array) -> float:
+    return float(np.linalg.norm(poses[:, :3, 3] - poses[0, :3, 3]))
+
+
+def _lens_model(poses: Array, cluster: Cluster, lenses: list[LensInUse], slots: Array) -> LensModel:
+    seen = cluster.seen
+    # At the observed rays, the Jacobians would say that a longer focal length shrinks the noise.
+    fitted = fitted_rays(poses, cluster.points, seen.pose, seen.point, seen.rays)
+    jacobians = np.empty((len(seen), 2, LENS_SIZE))
+    for slot, lens in enumerate(lenses):
+        rows = slots[seen.pose] == slot
+        jacobians[rows] = lens_jacobians(lens.camera, fitted[rows])
+    return LensModel(slots, np.array([lens.correction for lens in lenses])[slots], jacobians)
 
 
 class RangeCost(Cost):
@@ -124,8 +157,16 @@ class RangeCost(Cost):
         self._term, size = term, 6 * len(references)
         self._columns = np.r_[:size, size + FIRST_BIAS + term.ranges.peer[0]]
 
+    def range_errors(self, bias_m: float) -> Array:
+        """Each range's residual in sigmas, at the reference poses."""
+        return self._term.errors(self._variables(self._references, bias_m))[0]
+
+    @staticmethod
+    def _variables(poses: Array, bias_m: float) -> Variables:
+        return Variables(poses, _NO_MOTIONS, np.full(CALIBRATION_SIZE, bias_m), _NO_POINTS)
+
     def errors(self, poses: Array, others: Array, linearise: bool) -> tuple[Array, Array | None]:
-        x = Variables(poses, _NO_MOTIONS, np.full(CALIBRATION_SIZE, others[0]), _NO_POINTS)
+        x = self._variables(poses, others[0])
         if not linearise:
             return _cost_alone(self._term.cost(x), len(self._columns))
         H, g = np.zeros((x.size, x.size)), np.zeros(x.size)

@@ -3,12 +3,13 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
 
 import numpy as np
 
 from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose
+from onboard.slam.geometry.lens import LENS_SIGMAS, LENS_SIZE, LensInUse
 from onboard.slam.inertial.preintegration import preintegrate
 from onboard.slam.mapping.keyframe import Inertial
 from onboard.slam.messages import Ranges
@@ -18,6 +19,7 @@ from onboard.slam.window.variables import FIRST_BIAS, TIME_OFFSET
 from survey.flight import Aircraft, Flight
 from survey.refine.costs import ClusterCost, ImuCost, PriorCost, RangeCost, Section, Term
 from survey.refine.ties import Cluster
+from survey.refine.wander import Residuals
 
 _KEYFRAMES_FOR_EACH_SECTION, _KEYFRAMES_FOR_EACH_RANGE_COST = 32, 4
 _SPLINE_REACH_NS = 3_000_000_000  # two keyframes and more
@@ -36,6 +38,7 @@ class Objective:
         self._steps = self._add_unknowns(np.zeros((len(keyframes), 6)))
         self._motions = self._add_unknowns(keyframes.motion)
         self._calibrations = {n: self._add_unknowns(each.calibration) for n, each in flight.aircraft.items()}
+        self._lenses = {n: self._add_unknowns(each.lens_correction) for n, each in flight.aircraft.items()}
         self._biases = {
             pair: self._add_unknowns(np.array([flight.range_bias_m.get(pair, 0.0) * range_bias]))
             for pair in combinations(sorted(flight.aircraft), 2)
@@ -58,6 +61,7 @@ class Objective:
         flight.keyframes.motion = x[self._motions]
         for index, aircraft in flight.aircraft.items():
             aircraft.calibration = x[self._calibrations[index]]
+            aircraft.correct_lens(x[self._lenses[index]])
         flight.range_bias_m = {
             pair: x[self._biases[pair]].item() if self._range_bias else 0.0 for pair in sorted(self._ranged)
         }
@@ -75,16 +79,25 @@ class Objective:
             for aircraft in flight.aircraft.values():
                 terms += self._range_terms(aircraft, from_ns, to_ns)
             while cluster and times_ns[cluster.keyframes[0]] < to_ns:
-                cost = ClusterCost(flight.keyframes.T_WC[cluster.keyframes], cluster, widening)
-                terms.append(Term(cost, self._steps[cluster.keyframes].ravel()))
+                terms.append(self._cluster_term(cluster, widening))
                 cluster = next(waiting, None)
             if terms:
                 yield terms
                 terms = []
 
+    def range_residuals(self) -> Iterator[Residuals]:
+        """As the flight stands, before any solving."""
+        pairs = {columns.item(): pair for pair, columns in self._biases.items()}
+        for cost, columns in chain.from_iterable(self.sections([], 1.0)):
+            if isinstance(cost, RangeCost):
+                # The poses' steps are the first unknowns, so their columns name the keyframes.
+                t_s = self._flight.keyframes.t_s[columns[:-1] // 6].mean()
+                yield pairs[columns[-1]], t_s, cost.range_errors(self.x[columns[-1]])
+
     def _calibration_priors(self) -> Iterator[Term]:
         for index, aircraft in self._flight.aircraft.items():
             yield Term(PriorCost(aircraft.nominal, PRIOR_SIGMAS[:FIRST_BIAS]), self._calibrations[index])
+            yield Term(PriorCost(np.zeros(LENS_SIZE), LENS_SIGMAS), self._lenses[index])
         sigma_m = PRIOR_SIGMAS[-1:] if self._range_bias else _HELD_BIAS_SIGMA_M
         for columns in self._biases.values():
             yield Term(PriorCost(np.zeros(1), sigma_m), columns)
@@ -96,6 +109,13 @@ class Objective:
         for piece in np.unique(keyframes.piece):
             k = int(np.argmin(np.where(keyframes.piece == piece, keyframes.t_s, np.inf)))
             yield k, Term(PriorCost(np.zeros(6), _GAUGE_SIGMAS), self._steps[k])
+
+    def _cluster_term(self, cluster: Cluster, widening: float) -> Term:
+        team, keyframes, rows = self._flight.aircraft, self._flight.keyframes, cluster.keyframes
+        owners, slots = np.unique(keyframes.aircraft[rows], return_inverse=True)
+        lenses = [LensInUse(team[index].camera, team[index].lens_correction) for index in owners]
+        columns = np.concatenate([self._steps[rows].ravel(), *(self._lenses[index] for index in owners)])
+        return Term(ClusterCost(keyframes.T_WC[rows], cluster, lenses, slots, widening), columns)
 
     def _imu_term(self, k: int) -> Term:
         """From keyframe k to the next."""
@@ -124,7 +144,10 @@ class Objective:
                 rows, peer = knots[used], int(batch.peer[0])
                 antennas = np.array([p_CU[index] for index in keyframes.aircraft[rows]])
                 term = RangeTerm(
-                    replace(batch, poses=poses.reshape(-1, 8)), antennas, aircraft.rig.uwb.noise_m
+                    replace(batch, poses=poses.reshape(-1, 8)),
+                    antennas,
+                    aircraft.rig.uwb.noise_m,
+                    self._flight.range_weight,
                 )
                 self._ranged.add(pair := (min(own, peer), max(own, peer)))
                 columns = np.r_[self._steps[rows].ravel(), self._biases[pair]]

@@ -12,9 +12,12 @@ from onboard.slam.window.reprojection import Reprojection
 from onboard.slam.window.variables import Variables
 from survey import NoMap
 from survey.flight import Flight, Keyframes
+from survey.obstructions import find_obstructions
 from survey.refine.adjustment import adjust
+from survey.refine.objective import Objective
 from survey.refine.pieces import join_pieces
 from survey.refine.ties import Cluster, tie
+from survey.refine.wander import range_weight
 from survey.shelf import Shelf
 
 _WIDE_LOSS = 16.0
@@ -38,11 +41,13 @@ def refine(flight: Flight, progress: Progress) -> Refinement:
     def stage(name: str, start: float = 0.0, end: float = 1.0) -> Callable[[float], None]:
         return lambda share: progress(name, start + share * (end - start))
 
+    find_obstructions(flight)
     clusters = _tie(flight, 2, stage("Rough adjustment", 0.0, 0.6))
     adjust(flight, clusters, 4, _WIDE_LOSS, progress=stage("Rough adjustment", 0.6, 1.0))
     left_out = join_pieces(flight)
     clusters = _tie(flight, 1, stage("Tying the images together"))
     _, clusters = adjust(flight, clusters, 2, _WIDE_LOSS, progress=stage("Bundle adjustment", 0.0, 0.15))
+    flight.range_weight = range_weight(Objective(flight, range_bias=True).range_residuals())
     cost, clusters = adjust(flight, clusters, 12, progress=stage("Bundle adjustment", 0.15, 0.75))
     clusters = _drop_unproven_bias(flight, clusters, cost, stage("Bundle adjustment", 0.75, 1.0))
     return Refinement(
@@ -65,13 +70,14 @@ def _drop_unproven_bias(
 ) -> Shelf[Cluster]:
     """A free range bias makes the scale several times less sure, so it is kept only if it is proven."""
     keyframes, biases = flight.keyframes.copy(), flight.range_bias_m
-    calibrations = [each.calibration for each in flight.aircraft.values()]
+    calibrations = [(each.calibration, each.lens_correction) for each in flight.aircraft.values()]
     held_cost, held = adjust(flight, clusters, 4, range_bias=False, progress=progress)
     if not bias_is_proven(list(biases.values()), held_cost - cost):
         return held
     flight.keyframes, flight.range_bias_m = keyframes, biases
-    for aircraft, earlier in zip(flight.aircraft.values(), calibrations, strict=True):
-        aircraft.calibration = earlier
+    for aircraft, (calibration, lens_correction) in zip(flight.aircraft.values(), calibrations, strict=True):
+        aircraft.calibration = calibration
+        aircraft.correct_lens(lens_correction)
     return clusters
 
 

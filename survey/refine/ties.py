@@ -10,13 +10,12 @@ import numpy as np
 
 from onboard.slam.arrays import Array, kernel
 from onboard.slam.geometry import pose
-from onboard.slam.geometry.camera import View, rays_and_depths
+from onboard.slam.geometry.camera import rays_and_depths
 from onboard.slam.mapping.corners import find_corners
 from onboard.slam.mapping.points import Points, Sightings
 from onboard.slam.mapping.seeds import make_seeds
 from onboard.slam.tracking import flow
 from onboard.slam.tracking.patch_search import Trail
-from onboard.slam.tracking.patches import all_clear
 from onboard.slam.tracking.pyramid import Pyramid
 from onboard.slam.tracking.ransac import solve_positive
 from onboard.slam.window.reprojection import Observations
@@ -37,7 +36,7 @@ class Cluster:
 
     keyframes: Array  # the anchor is first; `seen.pose` counts along this
     points: Array
-    seen: Observations
+    seen: Observations  # their rays are through the lenses as the flight has them now
     revisits: int  # how many of the keyframes are from another pass
 
 
@@ -48,7 +47,7 @@ def tie(flight: Flight, thinning: int, progress: Callable[[float], None]) -> Ite
     for done, anchor in enumerate(anchors):
         progress(done / len(anchors))
         view, image = flight.view(anchor), Pyramid.of(flight.image(anchor))
-        corners = find_corners(image, all_clear(image.raw.shape), np.empty((0, 2)), _CORNERS, random)
+        corners = find_corners(image, flight.owner(anchor).clearance, np.empty((0, 2)), _CORNERS, random)
         if len(corners) < _FEWEST_POINTS:
             continue
         ground_W = pose.apply(view.T_WC, flight.keyframes.ground_C[anchor])
@@ -79,7 +78,7 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
         return seen
 
     for row, k in enumerate(partners, 1):
-        sightings.append(_sight(flight.view(k), Pyramid.of(flight.image(k)), seeds, far[k]))
+        sightings.append(_sight(flight, k, seeds, far[k]))
         if len(sightings[-1]) >= _FEWEST_POINTS and not far[k]:
             reached_m = max(reached_m, baselines_m[row])
         if reached_m > max(1.5 * settled_m, 0.02 * np.median(distances_m)):
@@ -103,8 +102,8 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     return Cluster(keyframes[used], seeds.position[kept], seen, int(far[keyframes[used]].sum()))
 
 
-def _sight(view: View, image: Pyramid, seeds: Points, drifted: bool) -> Sightings:
-    clearance = all_clear(image.raw.shape)
+def _sight(flight: Flight, k: int, seeds: Points, drifted: bool) -> Sightings:
+    view, image, clearance = flight.view(k), Pyramid.of(flight.image(k)), flight.owner(k).clearance
     if drifted:
         return flow.sight(view, image, clearance, seeds)
     found = flow.align(view, image, clearance, seeds, Trail.blank(view, len(seeds)))

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from onboard.slam.geometry import pose, rotation
-from onboard.slam.geometry.camera import rays_and_depths
+from onboard.slam.geometry.camera import Camera, rays_and_depths
+from onboard.slam.geometry.lens import LensInUse
 from onboard.slam.inertial.buffer import ImuSpan
 from onboard.slam.inertial.preintegration import preintegrate
 from onboard.slam.mapping.keyframe import Inertial
@@ -16,6 +17,7 @@ from onboard.slam.window.reprojection import Observations
 from survey.refine.costs import ClusterCost, ImuCost, RangeCost, square_root
 from survey.refine.refinement import bias_is_proven
 from survey.refine.ties import Cluster
+from tests.survey.laps import LENS
 
 
 def poses_in_a_row(random, count):
@@ -29,9 +31,10 @@ def cluster_cost(random, widening=1.0):
     rays = np.vstack([rays_and_depths(T_WC, points)[0] for T_WC in poses]) + random.normal(0, 1e-3, (80, 2))
     seen = Observations(np.repeat(np.arange(4), 20), np.tile(np.arange(20), 4), rays, np.full(80, 2e-3))
     turns = random.normal(0, 0.1, (4, 6))  # so that the steps are far from zero
-    return ClusterCost(pose.plus(poses, -turns), Cluster(np.arange(4), points, seen, 0), widening), list(
-        turns
-    )
+    lenses = [LensInUse(Camera.of(LENS), correction) for correction in random.normal(0, 1e-3, (2, 8))]
+    cluster = Cluster(np.arange(4), points, seen, 0)
+    cost = ClusterCost(pose.plus(poses, -turns), cluster, lenses, np.array([0, 1, 1, 0]), widening)
+    return cost, [*turns, *random.normal(0, 1e-3, (2, 8))]
 
 
 def range_cost(random):

@@ -13,8 +13,11 @@ from onboard.records.logs.messages import GpsOrigin
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import Camera, View
 from onboard.slam.rig import Lens
-from survey.dense.fusion import Fusion, Grid
-from survey.dense.stereo import DepthMap, Pinhole
+from onboard.slam.tracking.patches import all_clear
+from survey.dense.fusion import Fusion
+from survey.dense.grid import Grid
+from survey.dense.response import Responses
+from survey.dense.stereo import DepthMap, Photo, Pinhole
 from survey.georeference import Placement, mean_placement
 from survey.products import write_products
 from tests.survey.files import read_cloud, read_raster
@@ -29,16 +32,17 @@ def look_down(fusion, east_m, slope=0.0, lift_m=0.0):
     depth = ((40 - lift_m - slope * east_m) / (1 + slope * X)).astype(np.float32)
     depths = DepthMap(Pinhole(T_WC, 100.0, 50.0, 50.0), depth, np.full_like(depth, 0.02))
     image = np.rint(120 + 2 * Y * depth).astype(np.uint8)
-    fusion.add(depths, View(CAMERA, T_WC, np.zeros(3), np.zeros(3)), image)
+    view = View(CAMERA, T_WC, np.zeros(3), np.zeros(3))
+    fusion.add(depths, Photo(0, len(fusion.depth_maps), view, image, all_clear(image.shape)))
 
 
 @pytest.fixture
 def fusion(tmp_path):
-    return Fusion(Grid(0.25, np.eye(3)), tmp_path)
+    return Fusion(Grid(0.25, np.eye(3)), tmp_path, Responses([0]))
 
 
 def write(fusion, folder, placement=None):
-    write_products(folder, fusion.grid, placement or Placement(), fusion.keys, map(fusion.tile, fusion.keys))
+    write_products(folder, fusion.grid, placement or Placement(), fusion.keys, fusion.tiles())
     return read_cloud(folder)
 
 
@@ -81,10 +85,10 @@ def test_the_ground_behind_a_cliff_is_not_invented(fusion, tmp_path):
 def test_memory_does_not_grow_with_the_length_of_the_flight(tmp_path):
     def peak_bytes(count):
         tracemalloc.start()
-        fusion = Fusion(Grid(0.25, np.eye(3)), tmp_path)
+        fusion = Fusion(Grid(0.25, np.eye(3)), tmp_path, Responses([0]))
         for step in range(count):
             look_down(fusion, 15.0 * step)
-        write_products(tmp_path, fusion.grid, Placement(), fusion.keys, map(fusion.tile, fusion.keys))
+        write_products(tmp_path, fusion.grid, Placement(), fusion.keys, fusion.tiles())
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
@@ -118,7 +122,7 @@ def test_two_compasses_either_side_of_half_a_turn_average_to_half_a_turn():
 
 def test_the_cloud_stays_in_the_flights_frame_while_the_rasters_turn_north(tmp_path):
     placement = mean_placement([fix(-33.9, 18.4, yaw=1.0)])
-    fusion = Fusion(Grid(0.25, placement.R_MW), tmp_path)
+    fusion = Fusion(Grid(0.25, placement.R_MW), tmp_path, Responses([0]))
     for east_m in (-1, 1):
         look_down(fusion, east_m, slope=0.2)
     points = write(fusion, tmp_path, placement)[0]
