@@ -94,6 +94,8 @@ class _PiCameraSource(CameraSource):
             and settings.sensor_mode in (None, tuple(mode["size"]))
             and all(side >= wanted for side, wanted in zip(mode["size"], settings.resolution, strict=True))
         ]
+        if not fit and settings.sensor_mode is None:
+            return {}  # picamera2 then scales the image up, or slows down
         if not fit:
             offered = ", ".join("{}x{} to {:.0f} Hz".format(*mode["size"], mode["fps"]) for mode in modes)
             raise DeviceError(f"it has only {offered}. Change the resolution, rate_hz or sensor_mode.")

@@ -62,7 +62,10 @@ class Dwm1001(SerialUwb, frozen=True, kw_only=True, tag="dwm1001"):
 
 def _range_while_at_rest(port: Port) -> None:
     """A new tag that stands still ranges once in 10 s. Changing that writes flash, so ask first."""
-    moving, at_rest = port.ask(b"aurg\r", _PERIODS).groups()
+    try:
+        moving, at_rest = port.ask(b"aurg\r", _PERIODS).groups()
+    except DeviceError:  # another firmware's wording. It may range well as it is, and `check` shows the rate
+        return
     if (int(moving), int(at_rest)) != (1, 1):  # in tenths of a second
         port.ask(b"aurs 1 1\r", PROMPT, timeout_s=1.5, tries=1)
 

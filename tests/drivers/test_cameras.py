@@ -94,8 +94,14 @@ def test_a_pi_camera_sees_its_widest_view_and_blends_no_frames(pi_camera, asked,
     assert configured["controls"]["NoiseReductionMode"] is off
 
 
+def test_a_rate_that_no_mode_reaches_is_left_to_picamera2(pi_camera):
+    pi_camera.sensor_modes = MODULE_2[1:]
+    assert capture(PiCamera(resolution=SIZE, rate_hz=120), lambda frames, _: frames)
+    assert pi_camera.create_video_configuration.call_args.kwargs["sensor"] == {}
+
+
 def test_a_mode_that_the_pi_camera_lacks_gets_a_list_of_those_it_has(pi_camera):
-    settings = PiCamera(resolution=(2000, 1500), rate_hz=30)
+    settings = PiCamera(resolution=SIZE, sensor_mode=(2000, 1500))
     assert not capture(settings, lambda _, problem: "3280x2464 to 21 Hz" in problem)
 
 

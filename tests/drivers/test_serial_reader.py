@@ -98,6 +98,16 @@ def test_a_dwm1001_at_rest_is_made_to_range_with_one_write_of_its_flash():
             device.unplug(), device.plug()
 
 
+def test_a_dwm1001_that_words_its_rates_in_another_way_is_still_read(monkeypatch):
+    monkeypatch.setattr("drivers.uwb.dwm1001._PERIODS", rb"(never) (said)")
+    with closing(UwbEmulator("dwm1001", 10)) as device:
+        device.firmware.flash["at_rest"] = 1
+        sensors, samples = open_uwb(Dwm1001(port=device.port))
+        with sensors:
+            run_until(lambda: len(samples) > 5, device)
+        assert device.firmware.flash_writes == 0
+
+
 def test_a_dwm3001_that_refuses_is_quoted_and_its_wiring_is_not_blamed():
     with closing(UwbEmulator("dwm3001", 10)) as device:
         device.firmware.stuck = True
