@@ -22,7 +22,7 @@ _HALF_TURN = Rotation.from_rotvec([0, 0, np.pi])
 
 def one_way_up(views: Sequence[View], size: tuple[int, int], imu: ImuRecord) -> list[View]:
     """Number a chessboard's corners alike in all views: the way in which it turned as far as the gyro did."""
-    t_s = (np.array([view.t_ns for view in views]) - imu.origin_ns) * 1e-9
+    t_s = imu.seconds([view.t_ns for view in views])
     felt = imu.increments(t_s[:-1], t_s[1:], np.zeros((len(t_s) - 1, 6)), np.eye(3)).R.magnitude()
     poses = [rough_pose(view, guessed_intrinsics(size))[0] for view in views]
     kept, flipped = [views[0]], False

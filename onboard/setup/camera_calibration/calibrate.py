@@ -62,7 +62,7 @@ def calibrate(
     if imu is None:
         fit = fit_lens(views, size, model)
     else:
-        t_s = (np.array([view.t_ns for view in views]) - imu.origin_ns) * 1e-9
+        t_s = imu.seconds([view.t_ns for view in views])
         coverage.add_rates(t_s, imu)
         if missing := coverage.missing_turns(_LEAST_TURN_SHARE):
             raise _cannot_show("the camera's pose on the IMU", [missing])
@@ -80,7 +80,7 @@ def _usable(footage: Footage, target: Target) -> Sequence[View]:
             " Check its kind and its count of squares; come nearer, add light, and move more slowly."
         )
     if imu:
-        t_s = (np.array([view.t_ns for view in views]) - imu.origin_ns) * 1e-9
+        t_s = imu.seconds([view.t_ns for view in views])
         felt = (t_s > MOST_OFFSET_S) & (t_s < imu.t_s[-1] - MOST_OFFSET_S)
         views = [view for view, kept in zip(views, felt, strict=True) if kept]
         if len(views) < fewest:

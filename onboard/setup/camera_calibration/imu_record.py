@@ -30,6 +30,10 @@ class ImuRecord:
         periods_s = np.diff(self.t_s)
         self._gaps_so_far = np.r_[0, np.cumsum(periods_s > _GAP_PERIODS * np.median(periods_s))]
 
+    def seconds(self, t_ns: list[int]) -> Array:
+        """Stamps, as this record counts its times."""
+        return (np.array(t_ns) - self.origin_ns) * 1e-9
+
     def covers(self, start_s: Array, end_s: Array) -> Array:
         """Whether there are readings all through each interval."""
         gaps = np.interp(end_s, self.t_s, self._gaps_so_far) - np.interp(start_s, self.t_s, self._gaps_so_far)
