@@ -97,9 +97,14 @@ class Fence:
         self._shapes = tuple(shapes)
 
     @classmethod
-    def around(cls, origin: GlobalPosition | None, zones: Iterable[Zone], radius_m: float) -> Self:
-        """A circle about the origin and, if we know where on earth that is, the zones."""
-        placed = [_placed(zone, origin) for zone in zones] if origin else []
+    def around(
+        cls, origin: GlobalPosition | None, zones: Iterable[Zone], radius_m: float, to_earth: complex = 1
+    ) -> Self:
+        """A circle about the origin and, if we know where on earth that is, the zones.
+
+        `to_earth` turns and scales the fence's places to east and north.
+        """
+        placed = [_placed(zone, origin, to_earth) for zone in zones] if origin else []
         return cls([Circle(0j, radius_m, keeps_in=True), *placed])
 
     def walls(self, place: complex) -> list[Wall]:
@@ -170,8 +175,8 @@ def _around(radius_m: float, sides: int) -> Places:
     return np.array([cmath.rect(corner_m, math.tau * k / sides) for k in range(sides)])
 
 
-def _placed(zone: Zone, origin: GlobalPosition) -> Circle | Polygon:
-    corners = [complex(*east_north(origin, *corner)) for corner in zone.corners_deg]
+def _placed(zone: Zone, origin: GlobalPosition, to_earth: complex) -> Circle | Polygon:
+    corners = [complex(*east_north(origin, *corner)) / to_earth for corner in zone.corners_deg]
     if zone.radius_m:
-        return Circle(corners[0], zone.radius_m, zone.keeps_in)
+        return Circle(corners[0], zone.radius_m / abs(to_earth), zone.keeps_in)
     return Polygon(np.array(corners), zone.keeps_in)

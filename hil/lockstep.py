@@ -49,6 +49,7 @@ from onboard.runtime.loop import FlightLoop
 from onboard.runtime.script import fly_tasks
 from onboard.slam.arrays import Array
 from onboard.slam.estimate import Estimate, Status
+from onboard.slam.places.store import Keepsake
 from onboard.slam.settings import PRESETS, SlamSettings
 
 REVIEW_PERIOD_NS = 200_000_000  # how often to ask whether the flight is over
@@ -104,6 +105,7 @@ class Aircraft:
         self._starved_until_ns = 0
         self._killed = False
         self._checkpoint: Checkpoint | None = None
+        self._keepsakes: list[Keepsake] = []
         self.orders: Orders | None = None  # of this step, if the flight loop had a turn
         self.upset_ns: int | None = None  # when its software last stopped, or else its flight was given up
         self._boot()
@@ -196,7 +198,7 @@ class Aircraft:
         peers = [peer for peer in range(self._scenario.aircraft) if peer != index]
         self._boots += 1
         self.link = Endpoint(index, peers, _KEY, self._boots)
-        self.agent = Agent(index, peers, payload.rig, self._settings, self.link)
+        self.agent = Agent(index, peers, payload.rig, self._settings, self.link, self._keepsakes)
         self._px4 = Px4Client(self._send, self._clock, index + 1)
         flight = self._scenario.flight
         loop = FlightLoop(
@@ -237,6 +239,7 @@ class Aircraft:
             if not starved:
                 agent.work(now_ns)
             recorder.view(agent.view())
+            self._keepsakes += agent.take_keepsakes()
 
     def _send(self, name: str, fields: Fields) -> None:
         if self.connected:

@@ -49,7 +49,7 @@ class World:
         self.terrain = make_terrain(scenario.terrain)
         self.bodies: list[Multirotor] = []
         self.aircraft: list[Payload] = []
-        self._avionics: list[Avionics] = []
+        self.avionics: list[Avionics] = []
         has_sticks = scenario.sticks or any(fault.kind in _NEED_STICKS for fault in scenario.faults)
         yaw = math.radians(90 - start.heading_deg)
         rocking_deg_s = scenario.wind.wobble_deg_s
@@ -62,7 +62,7 @@ class World:
             body = Multirotor(place, yaw + rng.normal(0, 0.05), wobble)
             self.bodies.append(body)
             self.aircraft.append(Payload(index, scenario, self.terrain, body.track, Clock.random(rng), seed))
-            self._avionics.append(Avionics(index, scenario.gps, start, has_sticks, body.track, rng))
+            self.avionics.append(Avionics(index, scenario.gps, start, has_sticks, body.track, rng))
         tracks, clocks = [body.track for body in self.bodies], [each.clock for each in self.aircraft]
         self._ranging = Ranging(scenario.uwb, tracks, clocks, uwb_rng)
         self._wind = Wind(scenario.wind, count, wind_rng)
@@ -101,7 +101,7 @@ class World:
                 payload.imu.read(t_ns, faults, turning[index]),
                 ranges[index],
                 payload.camera.read(t_ns, faults),
-                self._avionics[index].read(t_ns, faults, turning[index]),
+                self.avionics[index].read(t_ns, faults, turning[index]),
             )
             for index, payload in enumerate(self.aircraft)
         ]

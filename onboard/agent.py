@@ -1,12 +1,13 @@
 """One aircraft's estimator, wired to its end of the link. Flight, bench and replay all feed this."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from onboard.link import slam_codec
 from onboard.link.endpoint import Endpoint, Topic
 from onboard.slam.estimate import Status
 from onboard.slam.estimator import Estimator
 from onboard.slam.messages import Message, shifted
+from onboard.slam.places.store import Keepsake
 from onboard.slam.rehearsal import rehearse
 from onboard.slam.rig import Rig
 from onboard.slam.settings import SlamSettings
@@ -18,10 +19,16 @@ class Agent:
     """`work` belongs to the back thread, `view` to either, and the rest to the tracking thread."""
 
     def __init__(
-        self, index: int, peers: Sequence[int], rig: Rig, settings: SlamSettings, link: Endpoint
+        self,
+        index: int,
+        peers: Sequence[int],
+        rig: Rig,
+        settings: SlamSettings,
+        link: Endpoint,
+        keepsakes: Iterable[Keepsake] = (),
     ) -> None:
         self.index, self.peers, self.link = index, tuple(peers), link
-        self.estimator = estimator = Estimator(index, rig, settings)
+        self.estimator = estimator = Estimator(index, rig, settings, keepsakes)
         self.start, self.stop, self.restart = estimator.start, estimator.stop, estimator.restart
         self.add_imu, self.add_range = estimator.add_imu, estimator.add_range
         self.track, self.predict, self.view = estimator.track, estimator.predict, estimator.view
@@ -29,6 +36,11 @@ class Agent:
     @property
     def status(self) -> Status:
         return self.estimator.status
+
+    def take_keepsakes(self) -> list[Keepsake]:
+        """Those that are new. Any one thread may call this."""
+        keepsakes = self.estimator.keepsakes
+        return [keepsakes.popleft() for _ in range(len(keepsakes))]
 
     def work(self, now_ns: int) -> bool:
         """Read the link, map, optimise and send. False if there was nothing to do."""
@@ -47,6 +59,11 @@ class Agent:
         return busy
 
 
+def carried(message: Message) -> Message:
+    """As it comes out at the other end of the link."""
+    return slam_codec.decode(slam_codec.encode(message))
+
+
 def warm_up(settings: SlamSettings, progress: Callable[[float], None] | None = None) -> None:
     """Compile or load every kernel, so that none is compiled in the air. `progress` goes from 0 to 1."""
-    rehearse(settings, lambda message: slam_codec.decode(slam_codec.encode(message)), progress)
+    rehearse(settings, carried, progress)

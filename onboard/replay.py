@@ -22,6 +22,7 @@ from onboard.records.report.run import finish_run
 from onboard.records.report.run_folder import new_run
 from onboard.records.report.summary import Summary
 from onboard.slam.estimate import Estimate
+from onboard.slam.places.store import Keepsake
 from onboard.slam.settings import PRESETS, SlamSettings
 from userfiles.errors import InputError
 
@@ -44,6 +45,7 @@ class _Aircraft:
         self._command_t_ns = [command.t_ns for command in recording.commands]
         self._imu_fed = self._ranges_fed = self._commands_fed = 0
         self._aims = deque(recording.formation)  # passed on, so that the angle is judged as it was in flight
+        self._keepsakes: list[Keepsake] = []  # which a flight keeps on its disk
         self._boot(session=0)
 
     def track(self, shot: Shot, now_ns: int) -> tuple[Frame, Estimate | None]:
@@ -57,10 +59,13 @@ class _Aircraft:
     def work(self, now_ns: int) -> None:
         self.agent.work(now_ns)
         self.recorder.view(self.agent.view())
+        self._keepsakes += self.agent.take_keepsakes()
 
     def _boot(self, session: int) -> None:
         self.link = Endpoint(self.recording.index, self._peers, _KEY, session)
-        self.agent = Agent(self.recording.index, self._peers, self.recording.rig, self._settings, self.link)
+        self.agent = Agent(
+            self.recording.index, self._peers, self.recording.rig, self._settings, self.link, self._keepsakes
+        )
 
     def _feed(self, now_ns: int, imu_ns: int) -> None:
         """All up to now, and the IMU to just past `imu_ns`, which a flight would have waited for."""

@@ -38,29 +38,33 @@ class Placement:
 
 
 def place(flight: Flight, live: dict[int, Live]) -> Placement:
-    """Each aircraft's GPS and compass give a placement, with errors of their own; this is their mean."""
-    fixes = [
-        (origin, T_EW)
-        for index, aircraft in flight.aircraft.items()
-        for origin in aircraft.recording.gps_origins
-        if (T_EW := _refined_to_local(flight, index, live[index].track, origin)) is not None
-    ]
+    """Each aircraft's last word gives a placement, with errors of its own; this is their mean."""
+    fixes = []
+    for index, aircraft in flight.aircraft.items():
+        for origin in reversed(aircraft.recording.gps_origins):
+            if (T_EW := _refined_to_local(flight, index, live[index].track, origin)) is not None:
+                fixes.append((origin, T_EW))
+                break
     return mean_placement(fixes) if fixes else Placement()
 
 
 def _refined_to_local(flight: Flight, index: int, live: Track, origin: GpsOrigin) -> Array | None:
-    """The log places the live frame of one epoch. The first keyframe in that epoch relates it to ours."""
+    """The log places the live frame of one epoch. The keyframes in that epoch relate it to ours."""
     numbers = [origin.latitude_deg, origin.longitude_deg, origin.altitude_m, *origin.T_EW]
     if len(origin.T_EW) != 16 or not np.isfinite(numbers).all() or abs(origin.latitude_deg) > 90:
         return None
+    turns, refined_W, live_W = [], [], []
     for k in np.flatnonzero(flight.keyframes.aircraft == index).tolist():
         refined = flight.state(k)
         row = int(np.argmin(np.abs(live.t_ns - refined.t_ns)))
-        tracked = abs(live.t_ns[row] - refined.t_ns) < _SAME_FRAME_NS and live.epoch[row] == origin.epoch
-        if tracked and refined.t_ns >= origin.t_ns - _SAME_FRAME_NS:
-            to_live = level_motion(live.T_WS(row)[:3, :3] @ refined.R_WS.T, refined.p_WS, live.p_WS[row])
-            return np.reshape(origin.T_EW, (4, 4)) @ to_live
-    return None
+        if abs(live.t_ns[row] - refined.t_ns) < _SAME_FRAME_NS and live.epoch[row] == origin.epoch:
+            turns.append(live.T_WS(row)[:3, :3] @ refined.R_WS.T)
+            refined_W.append(refined.p_WS)
+            live_W.append(live.p_WS[row])
+    if not turns:
+        return None
+    to_live = level_motion(*(np.mean(each, axis=0) for each in (turns, refined_W, live_W)))
+    return np.reshape(origin.T_EW, (4, 4)) @ to_live
 
 
 def mean_placement(fixes: list[tuple[GpsOrigin, Array]]) -> Placement:

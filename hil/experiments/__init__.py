@@ -11,6 +11,8 @@ NAMES = (
     "faults",
     "logic",
     "endurance",
+    "closures",
+    "north",
     "teams",
     "calibration",
 )

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from hil.experiments.study import Cell, Job, Result, Table, against_truth, new_figure, recorded
+from hil.experiments.surveys import SMALL_CAMERA
 from hil.open_loop import Course, spiral
 from hil.rough import roughened
 from hil.scenario import Scenario
@@ -22,6 +23,7 @@ ADDITIONS = {
     "+ measured IMU noise": ("measure_imu_noise",),
     "+ range wander": ("range_wander",),
     "+ lens in flight": ("lens_calibration",),
+    "+ loop closure": ("loop_closure",),
 }
 
 
@@ -60,7 +62,17 @@ def run(job: Job) -> Result:
     columns = [f"{kind}: {what}" for kind in sensors for what in ("ATE (m)", "scale (%)", "tilt (deg)")]
     bound = _without_scale_error(job, sensors["rough"], course)
     table = Table("ablation", ["Estimator", *columns, "kB/s"], [*rows.values(), bound])
-    return Result([table], {"ablation": figure})
+    return Result([table, _laps(job)], {"ablation": figure})
+
+
+def _laps(job: Job) -> Table:
+    """A climbing spiral never meets its own track, so loop closure's share is shown on level laps."""
+    course, rows = spiral(2.5 if job.quick else 300, 45, 45, radius_m=60, speed_m_s=6), []
+    with recorded(job, roughened(Scenario(seed=2, camera=SMALL_CAMERA)), course) as recording:
+        for name, settings in list(stages())[-2:]:
+            truth = against_truth(replay(recording, job.out / "run", settings, progress=job.stage(name)))
+            rows.append([name, truth.ate_m, truth.scale_error_pct])
+    return Table("laps", ["Estimator", "laps: ATE (m)", "scale (%)"], rows)
 
 
 def _without_scale_error(job: Job, rough: Scenario, course: Course) -> list[Cell]:

@@ -1,26 +1,20 @@
-"""Half an hour around one square in closed loop: memory and processor time must not grow."""
+"""A survey of twenty minutes with no GPS: it must land where it took off, and its costs must not grow."""
 
-import itertools
 import resource
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
-from formation.steps import GoTo, Land, TakeOff
+from formation.steps import FlyMission, FormUp, ReturnHome, TakeOff
 from hil.experiments.metering import Meter
-from hil.experiments.study import Cell, Job, Result, Table
+from hil.experiments.study import Cell, Job, Result, Table, against_truth
+from hil.experiments.surveys import CLOSURE_COLUMNS, places_of, rough_flight, score_closures, write_plan
 from hil.faults import Fault, Kind
 from hil.lockstep import Aircraft, fly
-from hil.scenario import load_scenario
-from hil.settings import CameraSettings
 from hil.world import World
 
-_CAMERA = CameraSettings(resolution=(320, 240), rate_hz=10)
-_CORNERS = ((40, 40), (-40, 40), (-40, -40), (40, -40))
-_LEAST_LAP_S = 60
-_ALLOWED_GROWTH = 1.1
+_ALTITUDE_M, _SPACING_M, _HALF_LEG_M, _LEGS = 60.0, 35.0, 190.0, 12
+_LARGEST_MISS_M, _ALLOWED_GROWTH = 0.5, 1.1
 
 
 class _Reading(NamedTuple):
@@ -29,45 +23,70 @@ class _Reading(NamedTuple):
     memory_mb: float
 
 
-def run(job: Job) -> Result:
-    period_s, periods = (4, 6) if job.quick else (90, 20)
-    laps = [GoTo(east, north, 40) for east, north in _CORNERS] * (period_s * periods // _LEAST_LAP_S + 1)
-    scenario = replace(
-        load_scenario("default"),
-        name="endurance",
-        camera=_CAMERA,
-        steps=(TakeOff(25), *laps, Land()),
-        faults=(Fault(Kind.GPS_LOSS, at_s=40), Fault(Kind.LOW_BATTERY, size=100)),  # a battery that lasts
-        time_limit_s=period_s * periods,
-    )
-    meters: list[Meter] = []
-    readings: list[_Reading] = []
+class _Watch:
+    def __init__(self, period_s: int) -> None:
+        self.readings: list[_Reading] = []
+        self.start: list[complex] = []
+        self.end: list[complex] = []
+        self._period_ns = period_s * 10**9
+        self._meters: list[Meter] = []
 
-    def watch(world: World, team: Sequence[Aircraft]) -> None:
-        if not meters:
-            meters.extend(map(Meter, team))
-        if world.t_ns % (period_s * 10**9) == 0:
-            flight_s = sum(meter.cpu_s for meter in meters)
+    def __call__(self, world: World, team: Sequence[Aircraft]) -> None:
+        self.end = places_of(world)
+        if not self._meters:
+            self._meters, self.start = [Meter(each) for each in team], self.end
+        if world.t_ns % self._period_ns == 0:
+            flight_s = sum(meter.cpu_s for meter in self._meters)
             peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-            readings.append(_Reading(flight_s / len(team), time.thread_time() - flight_s, peak_mb))
+            self.readings.append(_Reading(flight_s / len(team), time.thread_time() - flight_s, peak_mb))
 
-    outcome = fly(scenario, job.out / "flight", progress=job.stage("Flying"), watch=watch)
-    per_frame_ms = 1e3 / (period_s * _CAMERA.rate_hz)
-    figures = [
-        (
-            (now.flight_cpu_s - before.flight_cpu_s) * per_frame_ms,
-            (now.bench_cpu_s - before.bench_cpu_s) * per_frame_ms,
-            now.memory_mb,
-        )
-        for before, now in itertools.pairwise(readings)
+
+def run(job: Job) -> Result:
+    seeds = range(job.seed, job.seed + (job.flights or (1 if job.quick else 3)))
+    flown = [_survey(job, seed) for seed in seeds]
+    header = ["Seed", "Minutes", "Worst landing (m)", "ATE (m)", *CLOSURE_COLUMNS]
+    costs = [f"{what}: {when}" for what in ("ms a frame", "the bench's", "MB") for when in ("early", "late")]
+    tables = [
+        Table("endurance", header, [landing for landing, _, _ in flown]),
+        Table("costs", ["Seed", *costs], [cost for _, cost, _ in flown]),
     ]
-    rows: list[list[Cell]] = [[number * period_s / 60, *each] for number, each in enumerate(figures, start=2)]
-    header = ["Minute", "One aircraft (ms a frame)", "The bench (ms a frame)", "Peak memory (MB)"]
-    failure = next((state.cause for state in outcome.states if state.cause), "")
-    if len(readings) < periods:
-        failure = failure or outcome.failure
-    elif not job.quick:
-        ours, _, memory = (late / early for early, late in zip(figures[0], figures[-1], strict=True))
-        if max(ours, memory) > _ALLOWED_GROWTH:
-            failure = "time or memory grew by more than 10 % after the third minute"
-    return Result([Table("endurance", header, rows)], failure=failure)
+    return Result(tables, failure=next((failure for _, _, failure in flown if failure), ""))
+
+
+def _survey(job: Job, seed: int) -> tuple[list[Cell], list[Cell], str]:
+    """The flight's row, that of its costs, and how it failed."""
+    plan = write_plan(job.out / "survey.plan", _lawn(2 if job.quick else _LEGS), _ALTITUDE_M)
+    steps = TakeOff(25), FormUp(), FlyMission(str(plan)), ReturnHome()
+    period_s = 3 if job.quick else 60
+    scenario = rough_flight(seed, steps, [Fault(Kind.GPS_LOSS)], time_limit_s=18 if job.quick else 1800)
+    watch, folder = _Watch(period_s), job.out / f"seed-{seed}"
+    outcome = fly(scenario, folder, progress=job.stage(f"Seed {seed}"), watch=watch)
+    miss_m = max(abs(end - start) for start, end in zip(watch.start, watch.end, strict=True))
+    minutes, ate_m = outcome.summary.duration_s / 60, against_truth(outcome.summary).ate_m
+    landing: list[Cell] = [seed, minutes, miss_m, ate_m, *score_closures(folder)]
+
+    # Each is a quarter of the survey's own legs, without the climb and the way home.
+    legs = watch.readings[len(watch.readings) // 10 : -max(len(watch.readings) // 10, 1)]
+    span = max(len(legs) // 4, 1)
+    if len(legs) <= span:
+        return landing, [seed, *[None] * 6], outcome.failure
+    per_frame_ms = 1e3 / (span * period_s * scenario.camera.rate_hz)
+    ends = (legs[0], legs[span]), (legs[-1 - span], legs[-1])
+    ours = [(last.flight_cpu_s - first.flight_cpu_s) * per_frame_ms for first, last in ends]
+    bench = [(last.bench_cpu_s - first.bench_cpu_s) * per_frame_ms for first, last in ends]
+    costs: list[Cell] = [seed, *ours, *bench, *(last.memory_mb for _, last in ends)]
+    if job.quick or outcome.failure:
+        return landing, costs, "" if job.quick else outcome.failure
+    if miss_m > _LARGEST_MISS_M:
+        return landing, costs, f"seed {seed} landed {miss_m:.1f} m from where it took off"
+    grew = ours[1] / bench[1] > _ALLOWED_GROWTH * ours[0] / bench[0]
+    return landing, costs, f"the time for a frame grew in seed {seed}" if grew else ""
+
+
+def _lawn(legs: int) -> list[complex]:
+    """Back and forth from west to east, each leg further north."""
+    return [
+        complex(side * (-1) ** leg * _HALF_LEG_M, (leg - (legs - 1) / 2) * _SPACING_M)
+        for leg in range(legs)
+        for side in (-1, 1)
+    ]

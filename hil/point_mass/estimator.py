@@ -23,7 +23,7 @@ _OVERLAP_M, _OVERLAP_PER_M = 25.0, 0.5  # two cameras share a view within this, 
 _VIEW = np.add.outer(np.linspace(-0.5, 0.5, 13), 1j * np.linspace(-0.8, 0.8, 9)).ravel()
 _FEWEST_POINTS = 12
 _NO_POINTS = np.empty((0, 3))
-_COVARIANCE, _T_OW, _NO_TURN = np.eye(9) * 0.01, np.eye(4), np.zeros(3)
+_COVARIANCE, _NO_TURN = np.eye(9) * 0.01, np.zeros(3)
 
 
 class Map(NamedTuple):
@@ -41,6 +41,7 @@ class ToldEstimator:
         self.resets = 0
         self.position_error: Vec3 = np.zeros(3)
         self.velocity_error: Vec3 = np.zeros(3)
+        self.T_OW = np.eye(4)  # the drift that loop closure has taken out
         self.tilt_error: Mat3 | None = None
         self._body, self._clock, self._rng = body, clock, rng
         self._depth_scale = rng.uniform(0.97, 1.03)
@@ -63,7 +64,7 @@ class ToldEstimator:
             v_W=T_W.turn(body.v + self.velocity_error),
             angular_rate_S=_NO_TURN,
             covariance=_COVARIANCE,
-            T_OW=_T_OW,
+            T_OW=self.T_OW,
             epoch=epoch,
             state=State.TRACKING,
             depth_m=body.p.item(2) * self._depth_scale,

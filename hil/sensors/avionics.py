@@ -91,13 +91,15 @@ class Avionics:
         self._gps_offset = gps.error_m * shape * rng.normal(size=3)
         self._wander_sigma = gps.wander_m * shape
         self._wander = np.zeros((2, 3))  # white noise through two lags, so that it is smooth
-        north = DECLINATION + math.radians(gps.heading_error_deg) * rng.normal()
-        level, down = _FIELD_GAUSS
-        self._field_W = np.array([level * math.sin(north), level * math.cos(north), -down])
+        self.set_compass_error(gps.heading_error_deg * rng.normal())
         self._baro_offset_m = rng.normal(0, 3.0)
         self._imu_bias = _IMU_BIAS * rng.normal(size=6)
         self._battery_pct = 100.0
         self._walked_m = 0.0
+
+    def set_compass_error(self, error_deg: float) -> None:
+        north, (level, down) = DECLINATION + math.radians(error_deg), _FIELD_GAUSS
+        self._field_W = np.array([level * math.sin(north), level * math.cos(north), -down])
 
     def read(self, t_ns: int, faults: Faults, rotors_turn: bool) -> FlightSensors:
         index, rng = self._index, self._rng

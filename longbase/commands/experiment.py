@@ -19,10 +19,10 @@ def experiment(
         bool, typer.Option("--quick", help="A much smaller version, to see that it runs.")
     ] = False,
     seed: Annotated[
-        int, typer.Option(metavar="N", min=0, help="For logic and faults: the first random flight's seed.")
+        int, typer.Option(metavar="N", min=0, help="For studies of random flights: the first one's seed.")
     ] = 0,
     flights: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="For logic and faults: how many random flights.")
+        int | None, typer.Option(metavar="N", min=1, help="For studies of random flights: how many.")
     ] = None,
 ) -> None:
     """Repeat a study on the bench, print its tables and draw its plots. Most take several minutes.

@@ -6,6 +6,7 @@ from formation.autopilot import Directive
 from formation.controller import Point
 from onboard.flight.faults import Cause
 from onboard.flight.frames import Anchors
+from onboard.flight.navigation.georeference import Tie
 from onboard.flight.team.messages import Plan, Tuning
 
 
@@ -23,3 +24,5 @@ class Checkpoint(Struct, frozen=True, kw_only=True):
     directive: tuple[int, Directive] = (0, Directive.RESUME)
     highest_m: float = 0.0  # of the way out
     gps_verdict: str = ""
+    tie: Tie | None = None
+    T_GWs: dict[int, tuple[float, Point]] = {}  # by epoch

@@ -1,6 +1,6 @@
 """Where this aircraft is, in a frame that outlives the resets of the estimator, the autopilot and ourselves.
 
-    W  the estimator's shared frame; a new one comes with each epoch
+    W  the estimator's shared frame; there is one for each epoch, and an earlier one may come back
     O  the estimator's own smooth frame within an epoch
     H  home: ours for the whole flight. It follows vision, or else the autopilot, or else dead reckoning
     L  the autopilot's local frame, which drifts with GPS and is sometimes reset
@@ -9,7 +9,9 @@
 See docs/formation.md#frames.
 """
 
+import cmath
 import math
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -22,11 +24,14 @@ from formation.motion import Carrot, shorten
 from onboard.flight.navigation.reckoning import DeadReckoning, lean_towards
 from onboard.flight.navigation.wind import Wind, WindFilter
 from onboard.slam.arrays import Array, Mat3, Vec3
-from onboard.slam.estimate import Estimate
+from onboard.slam.estimate import ClimbPoint, Estimate
 from onboard.slam.rig import Rig
 
 _EXTRAPOLATED_NS = 1_000_000_000  # for so long the autopilot's last position and velocity will do
 _LARGEST_STEP_M = 0.05  # of the estimate, beyond its motion, that is passed on
+_FALSE_STEP_M = 0.5  # and that is no correction of the estimator's, but a fault
+_REMEMBERED_EPOCHS = 8
+_CLIMB_TICKS = 1000
 _FOLLOW_S = 1.0  # how quickly T_LH follows the difference between the autopilot and vision
 _REALIGN_S, _REALIGN_M_S = 3.0, 0.2  # how V follows L while GPS moves L
 _GROUND_S = 1.5
@@ -34,6 +39,14 @@ _LEAN_WITHIN_S = 1.0  # of the end of the autopilot's dead reckoning, so that it
 _PROBATION_S = 2.0  # of being aided again, before it will follow positions
 _IN_THE_WIND_M = 3.0
 _CALM = Wind()
+
+
+class Foothold(Struct, frozen=True):
+    """What we know of one epoch's W, should it come back."""
+
+    epoch: int
+    home_W: Point
+    steady_yaw: float  # turns W's axes to those that H had when vision first began
 
 
 class Anchors(Struct, frozen=True):
@@ -44,9 +57,10 @@ class Anchors(Struct, frozen=True):
     home: Point
     ground_z: float
     home_on_earth: GlobalPosition | None
-    home_W: tuple[int, Point] | None
     home_is_surveyed: bool = True
     wind: Wind = _CALM
+    footholds: tuple[Foothold, ...] = ()
+    steady_yaw: float = 0.0
 
 
 class Frames:
@@ -80,7 +94,10 @@ class Frames:
         self._now_ns = 0
         self._sent: tuple[int, Vec3, Vec3] | None = None  # the last odometry: when, and its motion in V
         self._odometry_is_placed = False  # V continues what the autopilot last had
-        self._home_W: tuple[int, Vec3] | None = None  # in that epoch
+        self._climb: deque[tuple[int, complex]] = deque(maxlen=_CLIMB_TICKS)  # from home, before vision
+        self._climb_drift: tuple[int, complex] | None = None  # at one moment of that
+        self._footholds: dict[int, Foothold] = {}
+        self.steady_turn = 1 + 0j  # from H's axes to ones that stay as they are on the ground
 
     @property
     def yaw(self) -> float:
@@ -102,10 +119,17 @@ class Frames:
 
     @property
     def anchors(self) -> Anchors:
-        home_W = self._home_W and (self._home_W[0], point(self._home_W[1]))
-        T_LH = self._T_LH
-        home = point(self.home), self._ground_z, self.home_on_earth, home_W, self.home_is_surveyed
-        return Anchors(T_LH.yaw, point(T_LH.shift), *home, self.wind.wind)
+        return Anchors(
+            yaw_LH=self._T_LH.yaw,
+            shift_LH=point(self._T_LH.shift),
+            home=point(self.home),
+            ground_z=self._ground_z,
+            home_on_earth=self.home_on_earth,
+            home_is_surveyed=self.home_is_surveyed,
+            wind=self.wind.wind,
+            footholds=tuple(self._footholds.values()),
+            steady_yaw=cmath.phase(self.steady_turn),
+        )
 
     def restore(self, anchors: Anchors) -> None:
         """Call before the first update, to go on in the H of the process before this one."""
@@ -113,7 +137,8 @@ class Frames:
         self.home, self.home_on_earth = np.array(anchors.home), anchors.home_on_earth
         self._ground_z, self.home_is_surveyed = anchors.ground_z, anchors.home_is_surveyed
         self.wind.wind = anchors.wind
-        self._home_W = anchors.home_W and (anchors.home_W[0], np.array(anchors.home_W[1]))
+        self._footholds = {each.epoch: each for each in anchors.footholds}
+        self.steady_turn = cmath.rect(1.0, anchors.steady_yaw)
 
     def update(self, now_ns: int, telemetry: Telemetry, estimate: Estimate | None, commanded: Vec3) -> None:
         """Give only an estimate that is to be trusted. With no news at all, we move as `commanded`."""
@@ -144,12 +169,15 @@ class Frames:
                 self._follow_autopilot(telemetry, p_LB, math.inf if resumed or self.leans else dt)
             if not (unbroken and self._odometry_is_placed) or dt * 1e9 > LONGEST_ODOMETRY_GAP_NS:
                 self._place_odometry(p_LB, unbroken)
-            self._keep_home(estimate.epoch, unbroken)
+            self._keep_home(estimate)
             if self._odometry_is_placed:
                 self._sent = now_ns, self._T_VH(self.position), self._T_VH.turn(self.velocity)
 
         if not telemetry.armed:
             self.home, self._ground_z = self.position, float(self.position[2])
+            self._footholds.clear()
+        if not self._footholds:
+            self._climb.append((now_ns, level_of(self.position - self.home)))
         if telemetry.global_position and (not telemetry.armed or self.home_on_earth is None):
             self.home_on_earth = displaced(telemetry.global_position, self.home - self.position)
             self.home_is_surveyed = not telemetry.armed
@@ -238,11 +266,28 @@ class Frames:
             return
         self._odometry_is_placed = True
 
-    def _keep_home(self, epoch: int, unbroken: bool) -> None:
-        """H slips while we drift blind. If we come back to the same W, that says where home really is."""
-        if not unbroken and self._home_W and self._home_W[0] == epoch:
-            self.home = self.T_HW(self._home_W[1])
-        self._home_W = epoch, self.T_HW.inverse()(self.home)
+    def _keep_home(self, estimate: Estimate) -> None:
+        """H keeps the drift that loop closure takes out, and slips while we are blind. W knows better."""
+        epoch = estimate.epoch
+        foothold = self._footholds.get(epoch) or Foothold(
+            epoch, point(self.T_HW.inverse()(self.home)), cmath.phase(self.steady_turn) + self.T_HW.yaw
+        )
+        self.home = self.T_HW(np.array(foothold.home_W))
+        self.steady_turn = cmath.rect(1.0, foothold.steady_yaw - self.T_HW.yaw)
+        if estimate.climb and (home := self._home_by(estimate.climb)) is not None:
+            self.home = raised(home, self.home.item(2))
+            foothold = Foothold(epoch, point(self.T_HW.inverse()(self.home)), foothold.steady_yaw)
+        self._footholds[epoch] = foothold
+        if len(self._footholds) > _REMEMBERED_EPOCHS:
+            del self._footholds[list(self._footholds)[1]]  # the first is the one that saw the take-off
+
+    def _home_by(self, climb: ClimbPoint) -> complex | None:
+        """Vision shows where we were low in the climb, before the autopilot had drifted much."""
+        if self._climb_drift is None or self._climb_drift[0] != climb.t_ns:
+            if not self._climb or not self._climb[0][0] <= climb.t_ns <= self._climb[-1][0]:
+                return None
+            self._climb_drift = climb.t_ns, min(self._climb, key=lambda each: abs(each[0] - climb.t_ns))[1]
+        return level_of(self.T_HW(climb.p_WS)) - self._climb_drift[1]
 
     def _follow_vision(self, estimate: Estimate, dt: float | None) -> None:
         """`dt` is None where the estimate is new to us: then O is pinned to the pose that we have."""
@@ -260,6 +305,8 @@ class Frames:
             step = self._T_HO(p_OB) - self.position - (velocity + self.velocity) * (dt / 2)
             if length(step) > _LARGEST_STEP_M:
                 self._T_HO = self._T_HO.shifted(shorten(step, _LARGEST_STEP_M) - step)
+            if length(step) > _FALSE_STEP_M:  # home stays where it is in H
+                self._footholds.pop(estimate.epoch, None)
         self.position, self.velocity, self.R_HB = self._T_HO(p_OB), velocity, self._T_HO.R @ R_OB
         self.T_HW = self._T_HO @ T_OW
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from drivers.samples import RangeSample
 from formation.autopilot import Control, Notice, Severity, Telemetry
-from formation.controller import point
+from formation.controller import Point, point
 from formation.geometry import LevelTransform, angle_for
 from formation.legs import Task
 from formation.mission_files import Mission
@@ -61,8 +61,12 @@ class FlightLogic:
         """
         self.index, self.settings = index, settings
         self._senses = Senses(index, peers, rig, T_BS, settings, link)
-        self.frames, self.team = self._senses.frames, self._senses.team
-        self._vision, self._navigator = self._senses.vision, self._senses.navigator
+        self.frames, self.team, self.navigator = (
+            self._senses.frames,
+            self._senses.team,
+            self._senses.navigator,
+        )
+        self._vision = self._senses.vision
         self.phase = Phase.OBSERVING if settings.estimate_only else Phase.WAITING
         self.cause = ""  # for the operator
         self.first_cause: Cause | None = None  # why the flight ends early, once it does
@@ -176,13 +180,15 @@ class FlightLogic:
             anchors=self.frames.anchors,
             aloft=self._senses.aloft,
             plan=shared.plan,
-            T_HG=(shared.T_HG.yaw, point(shared.T_HG.shift)) if shared.T_HG else None,
+            T_HG=_stored(shared.T_HG) if shared.T_HG else None,
+            T_GWs={epoch: _stored(T_GW) for epoch, T_GW in shared.T_GWs.items()},
+            tie=self.navigator.georeference.tie,
             steps_done=shared.steps_done,
             revision=tuning.revision,
             tuning=tuning.tuning if tuning.revision else None,
             directive=(self.team.directives.number, self.team.directives.directive),
-            highest_m=self._navigator.way.highest_m,
-            gps_verdict=self._navigator.gps.verdict,
+            highest_m=self.navigator.way.highest_m,
+            gps_verdict=self.navigator.gps.verdict,
             ending=self.first_cause if self._ended_in else None,
             released=self._ended_in is Phase.RELEASED,
             returning=self._ended_in is Phase.RETURNING,
@@ -208,13 +214,15 @@ class FlightLogic:
         self.frames.restore(checkpoint.anchors)
         self._senses.aloft = checkpoint.aloft
         if checkpoint.plan:
-            T_HG = checkpoint.T_HG and LevelTransform(checkpoint.T_HG[0], np.array(checkpoint.T_HG[1]))
-            self.team.shared.restore(checkpoint.plan, T_HG, checkpoint.steps_done)
+            T_HG = checkpoint.T_HG and _restored(checkpoint.T_HG)
+            T_GWs = {epoch: _restored(T_GW) for epoch, T_GW in checkpoint.T_GWs.items()}
+            self.team.shared.restore(checkpoint.plan, T_HG, T_GWs, checkpoint.steps_done)
         if checkpoint.tuning:
             self.team.tuning.adopt(checkpoint.revision, checkpoint.tuning)
         self.team.directives.adopt(*checkpoint.directive)
-        self._navigator.way.highest_m = checkpoint.highest_m
-        self._navigator.gps.verdict = checkpoint.gps_verdict
+        self.navigator.way.highest_m = checkpoint.highest_m
+        self.navigator.gps.verdict = checkpoint.gps_verdict
+        self.navigator.georeference.tie = checkpoint.tie
         if checkpoint.ending:
             fault = Fault.ALONE if checkpoint.returning else Fault.ABORTED
             fault = Fault.TAKEOVER if checkpoint.released else fault
@@ -251,7 +259,7 @@ class FlightLogic:
             orders.command = intent.command
         if not (self.settings.estimate_only or isinstance(mode, LandedMode)):
             orders.odometry = self.frames.odometry()
-            orders.shut_out_gps = bool(self._navigator.gps.verdict)
+            orders.shut_out_gps = bool(self.navigator.gps.verdict)
             self._ground_odometry.step(now, orders)
 
     def _announce(self, orders: Orders) -> None:
@@ -279,3 +287,11 @@ class FlightLogic:
         # Until the formation has first gathered, it is usual to wait for vision and for each other.
         routine = self.team.shared.plan is None and verdict.action is Action.HOLD
         return phase, verdict.text, Severity.INFO if routine else Severity.WARNING
+
+
+def _stored(transform: LevelTransform) -> tuple[float, Point]:
+    return transform.yaw, point(transform.shift)
+
+
+def _restored(stored: tuple[float, Point]) -> LevelTransform:
+    return LevelTransform(stored[0], np.array(stored[1]))

@@ -44,7 +44,7 @@ class Senses:
         self.frames = Frames(rig, T_BS)
         self.vision = Vision(self.frames, settings.vision_height_m)
         self.navigator = Navigator(self.frames, rig, settings)
-        self.team = Team(index, peers, self.frames, self.navigator.way, settings, link)
+        self.team = Team(index, peers, self.frames, self.navigator, settings, link)
         self.situation: Situation | None = None  # the newest
         self.flown = self.aloft = False
         self._index, self._settings, self._uwb = index, settings, rig.uwb
@@ -76,6 +76,7 @@ class Senses:
 
         self.flown |= telemetry.in_air if self._settings.estimate_only else telemetry.armed
         plan, stage, reports = team.shared.plan, self._stage(telemetry, last), team.reports(now_ns)
+        self.navigator.tie_to_earth(now_ns, reports.values())
         guard_m = guard_distance(team.tuning.settings.min_baseline_m)
         trust_ranges = Fault.NOT_CLEAR not in faults
         first_climb = plan is None and telemetry.armed and not frames.leans
@@ -108,6 +109,7 @@ class Senses:
             paused_s=team.directives.paused_s,
             itinerary=team.itinerary,
             plan=plan,
+            last_slot=team.shared.last_slot,
             formed=team.shared.formed(reports),
             roll=team.call_roll(now_ns, dt, stage, fit=last.verdict.unfit_for is None),
             reports=reports,

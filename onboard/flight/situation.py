@@ -52,6 +52,7 @@ class Situation(Struct, frozen=True, kw_only=True):
     paused_s: float
     itinerary: Itinerary
     plan: Plan | None
+    last_slot: Vec3 | None  # ours, once that plan has come down to where each lands alone
     formed: bool  # every member has its slot in that plan, or is about to take it
     roll: RollCall
     reports: Mapping[int, Report]  # of the peers that we hear

@@ -24,16 +24,17 @@ from onboard.slam.messages import (
     Offer,
     Patches,
     PatchNews,
-    Places,
+    Positions,
     Ranges,
     Refusal,
 )
+from onboard.slam.places.correction import Correction
 from onboard.slam.tracking.brisk import DESCRIPTOR_BYTES
 from onboard.slam.tracking.patches import AREA
 
-VERSION = 2
+VERSION = 3
 
-_PATCH_KEYFRAME, _BRISK_KEYFRAME, _DUALS, _OFFER, _HANDOVER, _REFUSAL = range(6)
+_PATCH_KEYFRAME, _BRISK_KEYFRAME, _DUALS, _OFFER, _HANDOVER, _REFUSAL, _CORRECTION = range(7)
 _RAY_STEP = WIDEST_RAY / 32000  # a twentieth of a pixel at a focal length of 460
 _SMALLEST_SIGMA, _SIGMA_RATIO = 1e-5, 1.05  # sigmas go as one byte, on a logarithmic scale
 _DOUBT_UNIT = 0.1  # so that a doubt fits that scale
@@ -88,6 +89,12 @@ class _Writer:
 
     def lens(self, lens: LensInUse) -> None:
         self.put("<f4", [*lens.camera, *lens.correction])
+
+    def correction(self, correction: Correction) -> None:
+        self.put("<u4", [correction.epoch, correction.atlas_epoch])
+        self.put(
+            "<f4", [correction.factor.real, correction.factor.imag, *correction.shift, correction.sigma_m]
+        )
 
 
 class _Reader:
@@ -158,6 +165,12 @@ class _Reader:
             Camera(int(width), int(height), fx, fy, cx, cy, bool(equidistant), *rest), correction
         )
 
+    def correction(self) -> Correction:
+        (epoch, atlas_epoch), values = self.integers("<u4", 2).tolist(), self.floats("<f4", 6)
+        factor, sigma_m = complex(*values[:2]), float(values[5])
+        _require(0.5 < abs(factor) < 2 and sigma_m >= 0, "an impossible correction")
+        return Correction(epoch, atlas_epoch, factor, values[2:5], sigma_m)
+
 
 def _require(condition: bool, fault: str) -> None:
     if not condition:
@@ -172,6 +185,10 @@ def encode(message: Message) -> bytes:
     if isinstance(message, Refusal):
         text = message.cause.encode()[:255]
         return bytes([VERSION, _REFUSAL, len(text)]) + text
+    if isinstance(message, Correction):
+        out = _Writer(_CORRECTION)
+        out.correction(message)
+        return bytes(out.data)
     out = _Writer(_DUALS if isinstance(message, DualsMessage) else _HANDOVER)
     out.put("<u4", message.epoch)
     if isinstance(message, DualsMessage):
@@ -188,6 +205,9 @@ def encode(message: Message) -> bytes:
         out.put("<u2", len(message.ground_W))
         out.put("<f2", message.ground_W - message.T_WC[:3, 3])
         out.put("<f4", [*message.sigmas, *message.time_offset])
+        out.put("u1", message.correction is not None)
+        if message.correction:
+            out.correction(message.correction)
     return bytes(out.data)
 
 
@@ -195,8 +215,14 @@ def decode(data: bytes) -> Message:
     """Raises Malformed."""
     source = _Reader(data)
     version, kind = source.integers("u1", 2)
-    _require(version == VERSION and kind <= _REFUSAL, "another version")
-    readers = {_DUALS: _read_duals, _OFFER: _read_offer, _HANDOVER: _read_handover, _REFUSAL: _read_refusal}
+    _require(version == VERSION and kind <= _CORRECTION, "another version")
+    readers = {
+        _DUALS: _read_duals,
+        _OFFER: _read_offer,
+        _HANDOVER: _read_handover,
+        _REFUSAL: _read_refusal,
+        _CORRECTION: _Reader.correction,
+    }
     message = readers[kind](source) if kind in readers else _read_keyframe(source, kind)
     _require(source.finished, "bytes left over")
     return message
@@ -222,7 +248,10 @@ def _read_handover(source: _Reader) -> Message:
     sigmas, time_offset = source.floats("<f4", 3), source.floats("<f4", 2)
     _require(min(*sigmas, time_offset[1]) > 0, "no uncertainty")
     _require(abs(time_offset[0]) < 1, "an impossible time offset")
-    return Handover(epoch, number, T_WC, v_W, gyro_bias, ground + T_WC[:3, 3], sigmas, time_offset)
+    correction = source.correction() if source.integer("u1") else None
+    return Handover(
+        epoch, number, T_WC, v_W, gyro_bias, ground + T_WC[:3, 3], sigmas, time_offset, correction
+    )
 
 
 def _write_keyframe(message: KeyframeMessage) -> _Writer:
@@ -245,9 +274,9 @@ def _write_keyframe(message: KeyframeMessage) -> _Writer:
     out.rays(content.sightings.rays)
     out.sigmas(content.sightings.sigmas)
     out.ids(content.missing)
-    out.ids(content.places.ids)
-    out.put("<f2", content.places.position - p_WC)
-    out.sigmas(content.places.doubt * _DOUBT_UNIT)
+    out.ids(content.positions.ids)
+    out.put("<f2", content.positions.position - p_WC)
+    out.sigmas(content.positions.doubt * _DOUBT_UNIT)
     out.ids(content.patches.ids)
     out.put("<f2", content.patches.origin - p_WC)
     out.put("<f2", content.patches.axes)
@@ -268,12 +297,14 @@ def _read_keyframe(source: _Reader, kind: int) -> Message:
         ids = source.ids()
         sightings, missing = Sightings(ids, source.rays(len(ids)), source.sigmas(len(ids))), source.ids()
         ids = source.ids()
-        places = Places(ids, source.floats("<f2", len(ids), 3) + p_WC, source.sigmas(len(ids)) / _DOUBT_UNIT)
+        positions = Positions(
+            ids, source.floats("<f2", len(ids), 3) + p_WC, source.sigmas(len(ids)) / _DOUBT_UNIT
+        )
         _require(bool((np.diff(ids) > 0).all()), "points out of order")
         count = len(ids := source.ids())
         origin, axes = source.floats("<f2", count, 3) + p_WC, source.floats("<f2", count, 2, 3)
         content = PatchNews(
-            sightings, missing, places, Patches(ids, origin, axes, source.octets(count, AREA))
+            sightings, missing, positions, Patches(ids, origin, axes, source.octets(count, AREA))
         )
     return KeyframeMessage(epoch, number, stamp_ns, T_WC, covariance, v_W, mount, lens, content)
 

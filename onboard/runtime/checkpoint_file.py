@@ -4,13 +4,14 @@ import os
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from onboard.flight.checkpoint import Checkpoint
 
-VERSION = 1
+VERSION = 2
 
 
 class _Stored(msgspec.Struct):
@@ -27,9 +28,12 @@ class CheckpointFile:
 
     def read(self) -> Checkpoint | None:
         """None if there is none, or none that this release understands."""
-        with suppress(OSError, msgspec.DecodeError):
-            stored = msgspec.json.decode(self._path.read_bytes(), type=_Stored)
-            return stored.checkpoint if stored.version == VERSION else None
+        with suppress(OSError, msgspec.DecodeError, LookupError, TypeError):
+            stored = msgspec.json.decode(self._path.read_bytes())
+            if stored["version"] == 1:
+                stored = _from_version_1(stored["checkpoint"])
+            if stored["version"] == VERSION:
+                return msgspec.convert(stored["checkpoint"], Checkpoint, str_keys=True)
         return None
 
     def keep(self, checkpoint: Checkpoint | None) -> None:
@@ -49,3 +53,13 @@ class CheckpointFile:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._path)
+
+
+def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """It knew home in one W alone. The turn from that to H shows in a plan of the same epoch."""
+    anchors, plan = checkpoint["anchors"], checkpoint["plan"]
+    epoch, home_W = anchors.pop("home_W") or (None, None)
+    if plan and checkpoint["T_HG"] and plan[1] == epoch:
+        yaw_HW = checkpoint["T_HG"][0] + plan[2]
+        anchors["footholds"] = [{"epoch": epoch, "home_W": home_W, "steady_yaw": yaw_HW}]
+    return {"version": 2, "checkpoint": checkpoint}

@@ -26,12 +26,14 @@ from onboard.runtime.environment import flight_clock, real_time, tune_interprete
 from onboard.runtime.estimator_threads import EstimatorThreads
 from onboard.runtime.logbook import Logbook, flight_folder
 from onboard.runtime.loop import FlightLoop
+from onboard.runtime.places_file import PlacesFile
 from onboard.setup.preflight import SensorWatch, Verdict, preflight
 from onboard.setup.watch import wait_until
 from onboard.slam.settings import PRESETS, SlamSettings
 from onboard.vehicle import Vehicle
 
 _TICK_S, _WATCHDOG_S, _CHECKPOINT_S, _HEALTH_S, _POLL_S = 0.025, 0.05, 0.1, 2.0, 0.05
+_PLACES_S = 0.5
 _AUTOPILOT_WAIT_S, _PEER_WAIT_S = 30.0, 120.0
 _FAREWELL_S = 0.5  # for the last reports and texts to go out
 
@@ -100,11 +102,18 @@ class LiveFlight:
         self._recorder = resources.enter_context(self._open_log(settings))
         if not allowed:
             self._recorder.event(clock(), "running without real-time priority")
-        agent = Agent(vehicle.index, vehicle.peer_indices, self._rig, settings, self._endpoint)
+        checkpoints, places = (
+            CheckpointFile(self.folder, vehicle.index),
+            PlacesFile(self.folder, vehicle.index),
+        )
+        checkpoint = checkpoints.read()
+        if checkpoint is None:  # places are of use only in the flight that saw them
+            places.discard()
+        agent = Agent(vehicle.index, vehicle.peer_indices, self._rig, settings, self._endpoint, places.read())
         self._estimator = EstimatorThreads(agent, self._recorder, clock)
-        checkpoints = CheckpointFile(self.folder, vehicle.index)
+        logic, logbook = self._new_logic(checkpoint), Logbook(self._recorder)
         resources.callback(checkpoints.flush)
-        logic, logbook = self._new_logic(checkpoints.read()), Logbook(self._recorder)
+        resources.callback(lambda: None if logic.checkpoint else places.discard())
         self._loop = FlightLoop(logic, self._px4, self._estimator, clock, checkpoints.keep, logbook)
         tune_interpreter()
 
@@ -117,6 +126,7 @@ class LiveFlight:
             self._start_thread(resources, "flight", self.loop.tick, _TICK_S)
             self._start_thread(resources, "watchdog", self.loop.watch, _WATCHDOG_S)
         self._start_thread(resources, "checkpoint", checkpoints.flush, _CHECKPOINT_S)
+        self._start_thread(resources, "places", lambda: places.append(agent.take_keepsakes()), _PLACES_S)
         self._start_thread(resources, "mapping", self._estimator.work_once, 0.0)
         self._start_thread(resources, "ground station", self._report_once, TURN_S)
         self._start_thread(resources, "health", self._inspect_once, _HEALTH_S)

@@ -1,5 +1,6 @@
 """The flight logic's part of the flight log, the same in lockstep and live."""
 
+import cmath
 import math
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -8,13 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from formation.autopilot import Notice, Severity, Telemetry
-from formation.geometry import yaw_of
+from formation.geometry import LevelTransform, yaw_of
 from onboard.flight.logic import FlightLogic
+from onboard.flight.navigation.georeference import Tie
 from onboard.flight.state import Orders
 from onboard.records.logs.messages import Autopilot
 from onboard.records.logs.recorder import Recorder
+from onboard.slam.geometry import pose
 
 _FORMATION_PERIOD_NS = 200_000_000
+_ORIGIN_PERIOD_NS = 5_000_000_000
 _LONGEST_RESTART_S = 120.0
 
 
@@ -36,7 +40,7 @@ class Logbook:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._due_ns: int | None = None
-        self._placed_epoch: int | None = None
+        self._placed: tuple[int | None, int] = (None, 0)  # the epoch, and when
 
     def note(self, now_ns: int, logic: FlightLogic, telemetry: Telemetry | None, orders: Orders) -> None:
         """Call after each tick. Starts and restarts are for whoever tells the estimator."""
@@ -49,12 +53,22 @@ class Logbook:
         self._recorder.formation(
             now_ns, state.phase.value, logic.baseline_goal_m or math.nan, state.target_angle_deg
         )
-        ours = logic.frames
-        if ours.estimate and ours.home_on_earth and ours.estimate.epoch != self._placed_epoch:
-            self._placed_epoch, home = ours.estimate.epoch, ours.home_on_earth
-            T_EW = np.eye(4)
-            T_EW[:3, :3], T_EW[:3, 3] = ours.T_HW.R, ours.T_HW.shift - ours.home
-            self._recorder.gps_origin(now_ns, home.latitude_deg, home.longitude_deg, home.altitude_m, T_EW)
+        epoch = logic.frames.epoch
+        if epoch != self._placed[0] or now_ns - self._placed[1] >= _ORIGIN_PERIOD_NS:
+            self._note_origin(now_ns, logic)
+
+    def _note_origin(self, now_ns: int, logic: FlightLogic) -> None:
+        frames, on_earth, tie = (
+            logic.frames,
+            logic.navigator.on_earth,
+            logic.navigator.georeference.tie or Tie(),
+        )
+        if frames.estimate is None or on_earth is None:
+            return
+        self._placed, home = (frames.epoch, now_ns), on_earth.home
+        T_EW = LevelTransform.taking(frames.home, np.zeros(3), cmath.phase(on_earth.factor)) @ frames.T_HW
+        place = home.latitude_deg, home.longitude_deg, home.altitude_m
+        self._recorder.gps_origin(now_ns, *place, pose.make(T_EW.R, T_EW.shift), tie.scale, tie.turn_sigma)
 
     def event(self, now_ns: int, notice: Notice) -> None:
         if notice.severity is Severity.CRITICAL:

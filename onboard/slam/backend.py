@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ from onboard.slam.initialisation.initialiser import Initialiser
 from onboard.slam.mapping.mapper import Mapper
 from onboard.slam.messages import DualsMessage, Handover, KeyframeMessage, Message, Offer, Ranges, Refusal
 from onboard.slam.neighbours import Neighbourhood
+from onboard.slam.places.atlas import Atlas
+from onboard.slam.places.correction import Correction
 from onboard.slam.rig import Rig
 from onboard.slam.settings import SlamSettings
 from onboard.slam.tracking.handoff import RawFrame, Snapshot, TrackedKeyframe
@@ -26,8 +29,8 @@ _RIVAL_PATIENCE = 4  # messages, so that a straggler from an old frame costs us 
 class Backend:
     """Tracking appends to the three queues and reads `snapshot`; all else belongs to the back thread."""
 
-    def __init__(self, index: int, rig: Rig, settings: SlamSettings) -> None:
-        self._index, self._rig, self._settings = index, rig, settings
+    def __init__(self, index: int, rig: Rig, settings: SlamSettings, atlas: Atlas) -> None:
+        self._index, self._rig, self._settings, self._atlas = index, rig, settings, atlas
         self._initialiser = Initialiser(index, rig)
         self._mapper: Mapper | None = None
         self._neighbourhood = Neighbourhood(index)
@@ -59,7 +62,7 @@ class Backend:
         try:
             outbox = self._initialise(inbox, neighbours, now_ns)
             if self._mapper:
-                outbox += self._map(self._mapper, inbox, neighbours, now_ns)
+                outbox += self._map(self._mapper, inbox, neighbours, heard, now_ns)
         except np.linalg.LinAlgError:
             self.fault = "the window's equations became singular"
             return True, []
@@ -87,20 +90,37 @@ class Backend:
                 initialiser.add_offer(sender, message)
             elif isinstance(message, Handover):
                 initialiser.add_handover(message)
+                if message.correction:
+                    self._atlas.hear(sender, message.correction, now_ns)
+            elif isinstance(message, Correction):
+                self._atlas.hear(sender, message, now_ns)
             elif isinstance(message, Refusal):
                 initialiser.cause = message.cause
             else:
                 initialiser.note_flying(sender, message.epoch, now_ns)
                 self._neighbourhood.note_mapping(sender, now_ns)
-        outbox = initialiser.step(neighbours, now_ns)
+        outbox = [
+            (peer, self._with_correction(each, now_ns)) for peer, each in initialiser.step(neighbours, now_ns)
+        ]
         self.wants_frames = initialiser.wants_frames
         if self._mapper is None and initialiser.start:
             self._mapper = Mapper(self._index, self._rig, self._settings, initialiser.start)
             self.keyframes.append(self._mapper.first_keyframe)
+            self._atlas.start_again()
         return outbox
 
+    def _with_correction(self, message: Message, now_ns: int) -> Message:
+        if isinstance(message, Handover) and self._mapper:
+            return replace(message, correction=self._atlas.agreed(message.epoch, now_ns))
+        return message
+
     def _map(
-        self, mapper: Mapper, inbox: Sequence[tuple[int, Message]], neighbours: Sequence[int], now_ns: int
+        self,
+        mapper: Mapper,
+        inbox: Sequence[tuple[int, Message]],
+        neighbours: Sequence[int],
+        heard: Sequence[int],
+        now_ns: int,
     ) -> Outbox:
         outbox: Outbox = []
         changed = bool(self.keyframes)
@@ -125,10 +145,18 @@ class Backend:
             self.fault = self.fault or mapper.health.fault
             changed = True
             if self._view_is_stale:
-                self.view, self._view_is_stale = mapper.view(self.imu_noise_ratio), False
+                outbox += self._review(mapper, heard, now_ns)
         if changed:
-            self.snapshot = mapper.snapshot()
+            self.snapshot = mapper.snapshot(self._atlas.agreed(mapper.epoch, now_ns), self._atlas.climb_point)
         return outbox
+
+    def _review(self, mapper: Mapper, heard: Sequence[int], now_ns: int) -> Outbox:
+        """Show a new keyframe to the atlas and to the log. Our opinion goes to every peer."""
+        atlas, closure, self._view_is_stale = self._atlas, None, False
+        if self._settings.loop_closure and self._settings.inertial_window and not mapper.health.suspect:
+            closure = atlas.observe(mapper.take_scene(), now_ns)
+        self.view = mapper.view(self.imu_noise_ratio, atlas.agreed(mapper.epoch, now_ns), closure)
+        return [(peer, atlas.opinion) for peer in heard] if atlas.opinion else []
 
 
 def _drain(queue: deque[_Item]) -> Iterator[_Item]:

@@ -1,4 +1,7 @@
-"""What the estimator tells the rest of the aircraft. W is the shared, gravity-aligned frame."""
+"""What the estimator tells the rest of the aircraft. W is the shared, gravity-aligned frame.
+
+With loop closure that is the atlas's frame, and not the window's own.
+"""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -39,6 +42,14 @@ class PeerEstimate:
 
 
 @dataclass(frozen=True, slots=True)
+class ClimbPoint:
+    """Where the IMU was at a moment of the take-off, as early as its images could be followed."""
+
+    t_ns: int
+    p_WS: Vec3
+
+
+@dataclass(frozen=True, slots=True)
 class Estimate:
     """The IMU's motion at one instant, on the IMU's clock."""
 
@@ -51,13 +62,16 @@ class Estimate:
     # O is this aircraft's odometry frame. Corrections to the map change T_OW (a yaw and a shift)
     # so that the position and heading of T_OW @ T_WS never jump, until `Status.resets` changes.
     T_OW: Array
-    epoch: int  # names W: aircraft with equal epochs share a frame. Rejoining a neighbour keeps it
+    # Names W: aircraft with equal epochs share a frame. Rejoining a neighbour keeps it, and recognising
+    # the ground brings an earlier one back.
+    epoch: int
     state: State  # TRACKING or COASTING
     depth_m: float  # median depth of the tracked points along the camera's axis
     tracked_points: int
     quality: float  # 0 to 1
     peers: dict[int, PeerEstimate]
     ground_W: Array = field(default_factory=lambda: np.empty((0, 3)))  # the tracked points
+    climb: ClimbPoint | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +85,19 @@ class Calibration:
     T_SC: Array
     rotation_sigma_rad: float
     lens: Lens
+
+
+@dataclass(frozen=True, slots=True)
+class Closure:
+    """A keyframe has recognised ground that an earlier one saw."""
+
+    place_t_ns: int  # the earlier one's stamp
+    epoch: int
+    p_WC: Vec3  # the two cameras, once it has been taken into account
+    place_p_WC: Vec3
+    shift_m: float  # by which it moved ours
+    inliers: int
+    found_again: bool  # the frame, after a reset
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,3 +115,4 @@ class MapView:
     rejected_range_share: float
     imu_noise_ratio: float  # measured noise over the rig's figure; vibration raises it
     calibration: Calibration
+    closure: Closure | None = None

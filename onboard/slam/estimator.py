@@ -5,7 +5,7 @@ only queues and whole objects that are swapped, never locks, so tracking cannot 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,8 @@ from onboard.slam.estimate import Estimate, MapView, State, Status
 from onboard.slam.inertial.buffer import RATE_WINDOW_NS, ImuBuffer
 from onboard.slam.mapping.probation import MOVING_GROUND
 from onboard.slam.messages import Message
+from onboard.slam.places.atlas import Atlas
+from onboard.slam.places.store import Keepsake
 from onboard.slam.rig import Rig
 from onboard.slam.screening import FreezeWatch, StampGate
 from onboard.slam.settings import SlamSettings
@@ -35,8 +37,13 @@ _FROZEN = "the camera repeats one image: it is blank or frozen"
 
 
 class Estimator:
-    def __init__(self, index: int, rig: Rig, settings: SlamSettings) -> None:
+    def __init__(
+        self, index: int, rig: Rig, settings: SlamSettings, keepsakes: Iterable[Keepsake] = ()
+    ) -> None:
+        """`keepsakes` are those of the process before this one, in the same flight."""
         self._index, self._rig, self._settings = index, rig, settings
+        self._atlas = Atlas(keepsakes)
+        self.keepsakes = self._atlas.store.keepsakes
         self._imu = ImuBuffer(rig.imu, settings.measure_imu_noise)
         self._backend: Backend | None = None
         self._tracker: Tracker | None = None
@@ -48,7 +55,7 @@ class Estimator:
 
     def start(self) -> None:
         if self._backend is None:
-            self._backend = Backend(self._index, self._rig, self._settings)
+            self._backend = Backend(self._index, self._rig, self._settings, self._atlas)
             self.status = Status(State.INITIALISING, self._backend.cause, self._resets)
 
     def stop(self) -> None:
@@ -60,7 +67,7 @@ class Estimator:
     def restart(self, cause: str) -> None:
         """Drop the map and initialise again."""
         self._resets += self._tracker is not None
-        self._backend, self._tracker = Backend(self._index, self._rig, self._settings), None
+        self._backend, self._tracker = Backend(self._index, self._rig, self._settings, self._atlas), None
         self._last_raw_ns, self._loss = None, cause
         self.status = Status(State.LOST, cause, self._resets)
 
@@ -91,7 +98,11 @@ class Estimator:
 
     def track(self, frame: Frame) -> Estimate | None:
         backend = self._backend
-        if not self._frame_gate.admits(frame.t_ns) or backend is None:
+        if not self._frame_gate.admits(frame.t_ns):
+            return None
+        if self._settings.loop_closure and not self._fault(frame):
+            self._atlas.glimpses.add(frame, self._imu)
+        if backend is None:
             return None
         if fault := backend.fault or self._fault(frame):
             self.restart(fault)

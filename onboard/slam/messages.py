@@ -9,6 +9,7 @@ from onboard.slam.geometry import pose
 from onboard.slam.geometry.lens import LensInUse
 from onboard.slam.inertial.buffer import ImuSpan
 from onboard.slam.mapping.points import Features, Sightings
+from onboard.slam.places.correction import Correction
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Patches(Table):
 
 
 @dataclass
-class Places(Table):
+class Positions(Table):
     """Where the sender's points are now; a doubt is the sigma of a point's depth over that depth."""
 
     ids: Array
@@ -50,7 +51,7 @@ class PatchNews:
 
     sightings: Sightings  # of the receiver's points
     missing: Array  # ids of the receiver's points whose patches never arrived
-    places: Places
+    positions: Positions
     patches: Patches
 
 
@@ -126,6 +127,7 @@ class Handover:
     ground_W: Array
     sigmas: Array  # of the tilt, the velocity and the gyro bias
     time_offset: Array  # what to add to the offer's, and the sigma of that
+    correction: Correction | None = None  # the team's, so that the guest publishes in its frame at once
 
 
 @dataclass(frozen=True)
@@ -135,14 +137,14 @@ class Refusal:
     cause: str
 
 
-Message = KeyframeMessage | DualsMessage | Offer | Handover | Refusal
+Message = KeyframeMessage | DualsMessage | Offer | Handover | Refusal | Correction
 
 
 def shifted(message: Message, offset_ns: int) -> Message:
     """The message with its stamps moved to another clock."""
     if isinstance(message, KeyframeMessage):
         return replace(message, stamp_ns=message.stamp_ns + offset_ns)
-    if isinstance(message, Handover | Refusal):
+    if isinstance(message, Handover | Refusal | Correction):
         return message
     ranges = replace(message.ranges, t_ns=message.ranges.t_ns + offset_ns)
     if isinstance(message, Offer):

@@ -23,6 +23,7 @@ class SlamSettings:
     measure_imu_noise: bool = True
     lens_calibration: bool = True  # needs `self_calibration`
     range_wander: bool = True  # ranges share a slow error, which is measured; needs `inertial_window`
+    loop_closure: bool = True  # needs `inertial_window`
 
 
 PRESETS = {
@@ -40,5 +41,6 @@ PRESETS = {
         measure_imu_noise=False,
         lens_calibration=False,
         range_wander=False,
+        loop_closure=False,
     ),
 }

@@ -1,4 +1,4 @@
-"""Come down here, with the guard at work, and hand the last metres to the autopilot if it has a position."""
+"""Come down, with the guard at work, and hand the last metres to the autopilot if it has a position."""
 
 import math
 from collections.abc import Iterator
@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from formation.autopilot import Command, Control
-from formation.motion import Carrot
+from formation.geometry import level_of, raised
+from formation.motion import Carrot, approach_speed
 from onboard.flight.avoidance.guard import crowding
 from onboard.flight.faults import Alarm, Fault
 from onboard.flight.modes.base import Intent, Mode
@@ -19,6 +20,11 @@ _LONGEST_SIDESTEP_S = 20.0
 _SPARE_S = 60.0  # allowed on top of a slow descent
 _SETTLING_S = 2.0  # from touching the ground until the autopilot knows it
 _HANDOVER_M_S = 0.5
+_REACH_M, _AIM_M_S = 10.0, 1.5  # from how far, and how fast, we make for the place that was planned
+_AIM_GAIN = 0.5  # the wind changes on the way down, and the aircraft does not follow its setpoint exactly
+# We come down within a funnel over it, and wait at the funnel's wall if we are outside.
+_FUNNEL_FOOT_M, _FUNNEL_RADIUS_M, _FUNNEL_SLOPE, _FUNNEL_TOP_M = 0.6, 0.1, 6.0, TOUCHDOWN_M + 1
+_LOWEST_AIM_M, _LONGEST_AIM_S = 1.0, 15.0  # the second is under the funnel's top
 
 
 class LandMode(Mode):
@@ -26,9 +32,11 @@ class LandMode(Mode):
 
     def __init__(self) -> None:
         self._left_s = math.inf
-        self._sidestep_s = 0.0
+        self._sidestep_s = self._aim_s = 0.0
+        self._came_home = False
 
     def enter(self, now: Situation) -> None:
+        self._came_home = now.over_home
         slowest_m_s = min(TOUCHDOWN_M_S, now.settings.limits.descent_m_s)
         self._left_s = _SPARE_S + 1.5 * max(now.height_m, now.altitude_m, 0.0) / slowest_m_s
 
@@ -49,6 +57,8 @@ class LandMode(Mode):
             self._sidestep_s += now.dt
             return Intent(np.zeros(3), berth_m=berth_m)
 
+        if not is_stuck(now, carrot) and (gap := self._way_to_spot(now)) is not None:
+            return self._aim(now, carrot, gap)
         low = now.height_m < TOUCHDOWN_M or is_stuck(now, carrot) or not telemetry.in_air
         needs_s = max(now.height_m, 0.0) / TOUCHDOWN_M_S + _SETTLING_S
         keeps_position = not now.leans and telemetry.seconds_of_dead_reckoning > needs_s
@@ -58,6 +68,29 @@ class LandMode(Mode):
 
     def needs_vision(self, now: Situation) -> bool:
         return now.height_m > now.settings.vision_height_m
+
+    def _way_to_spot(self, now: Situation) -> complex | None:
+        """None unless the landing is a planned one, and vision can still take us there."""
+        if now.height_m < _LOWEST_AIM_M or (now.objection and now.height_m < TOUCHDOWN_M):
+            self._aim_s = math.inf
+        if now.objection or now.telemetry.control is not Control.COMPANION or self._aim_s > _LONGEST_AIM_S:
+            return None
+        if self._came_home or (now.homeward and now.steps_flown):
+            gap = -now.outlook.place
+            taken = any(abs(level_of(track.offset) - gap) < abs(gap) for track in now.tracks.values())
+            return None if taken or abs(gap) > _REACH_M else gap
+        gap = math.inf if now.last_slot is None else level_of(now.last_slot - now.position)
+        return gap if abs(gap) < _REACH_M else None
+
+    def _aim(self, now: Situation, carrot: Carrot, gap: complex) -> Intent:
+        braking_m_s2, sink_m_s = now.settings.limits.acceleration_m_s2 / 2, descent_m_s(now, carrot)
+        speed_m_s = approach_speed(_AIM_GAIN * abs(gap), _AIM_M_S, braking_m_s2)
+        wall_m = min(_FUNNEL_FOOT_M + _FUNNEL_SLOPE * max(abs(gap) - _FUNNEL_RADIUS_M, 0.0), _FUNNEL_TOP_M)
+        height_m = now.height_m + float(carrot.position[2] - now.position[2])
+        sink_m_s = min(sink_m_s, TOUCHDOWN_M_S + max(height_m - TOUCHDOWN_M, 0.0))
+        sink_m_s = approach_speed(max(height_m - wall_m, 0.0), sink_m_s, braking_m_s2)
+        self._aim_s += now.dt if now.height_m < _FUNNEL_TOP_M + 1 else 0.0
+        return Intent(raised(gap * speed_m_s / max(abs(gap), 1e-6), -sink_m_s), berth_m=0.0)
 
     def _may_hover(self, now: Situation) -> bool:
         steers = now.telemetry.control is Control.COMPANION and now.aided

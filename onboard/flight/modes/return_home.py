@@ -8,7 +8,7 @@ from formation.legs import CEILING_MARGIN_M, FENCE_MARGIN_M
 from formation.motion import Carrot, approach_speed
 from onboard.flight.faults import Alarm, Fault
 from onboard.flight.modes.base import LEASH_M, Intent, Mode
-from onboard.flight.navigation.way_home import legs_of
+from onboard.flight.navigation.way_home import stretches_of
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase
 
@@ -69,7 +69,7 @@ class ReturnMode(Mode):
         assert self._lane_m is not None
         way, place, settings = now.outlook.way, now.outlook.place, now.settings
         self._route, self._retraces = way.route(place, 0j, FENCE_MARGIN_M), way.retraces
-        length_m = sum(map(abs, legs_of(place, self._route)))
+        length_m = sum(map(abs, stretches_of(place, self._route)))
         climb_s = max(self._lane_m - now.altitude_m, 0.0) / settings.limits.climb_m_s
         self._left_s = _SPARE_S + _SLOWNESS * (length_m / settings.formation.speed_m_s + climb_s)
 

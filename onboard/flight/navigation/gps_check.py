@@ -36,6 +36,10 @@ class GpsCheck:
         self._doubted_s: float | None = None  # since when
         self.forget_vision()
 
+    @property
+    def doubted(self) -> bool:
+        return self._doubted_s is not None or bool(self.verdict)
+
     def forget_vision(self) -> None:
         """It has broken off, or cannot be trusted just now."""
         self._samples.clear()

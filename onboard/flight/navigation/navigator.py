@@ -1,24 +1,30 @@
 """Keeps what this aircraft knows of its way home, and sums it up at each tick."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from formation.autopilot import GlobalPosition, Notice, Severity, Telemetry
+import numpy as np
+
+from formation.autopilot import GlobalPosition, Notice, Severity, Telemetry, Vec3
 from formation.controller import in_file_speed, wanted_baseline
 from formation.fence import Fence, Zone
-from formation.geometry import displaced, level_of, way_between
+from formation.geometry import displaced, level_of, raised, way_between
 from formation.legs import FENCE_MARGIN_M
 from formation.settings import FlightSettings
 from onboard.flight.frames import Frames
 from onboard.flight.navigation import shore
 from onboard.flight.navigation.battery import BatteryGauge
+from onboard.flight.navigation.georeference import Georeference
 from onboard.flight.navigation.gps_check import GpsCheck
-from onboard.flight.navigation.way_home import WayHome, legs_of
+from onboard.flight.navigation.way_home import WayHome, stretches_of
+from onboard.flight.team.messages import Report
 from onboard.slam.rig import Rig
 
 _COSTING_PERIOD_NS = 2_000_000_000
 _BRIDGED_NS = 1_500_000_000  # a break in vision over which the autopilot's IMU is as good
 _MENDED_M, _MENDED_SHARE = 5.0, 0.15
+_REFENCE_M, _REFENCE_SHARE = 0.3, 5e-4  # by which the earth may move under the fence before it is laid again
 _SHORE_CONFIRM_S = 0.3
 _RETREAT_NS = 30_000_000_000  # from a shore, after which a loss of vision has another cause
 _LEAST_RETREAT_M, _RETREATED_M = 8.0, 2.0
@@ -34,6 +40,13 @@ class Outlook(NamedTuple):
     refuge: complex | None  # where vision was good, while we are between that and a shore just met
 
 
+class OnEarth(NamedTuple):
+    """A place in H, counted from home, is `factor * place` east and north of `home`."""
+
+    home: GlobalPosition
+    factor: complex
+
+
 class _Shore(NamedTuple):
     met_ns: int
     refuge: complex
@@ -44,13 +57,53 @@ class Navigator:
     def __init__(self, frames: Frames, rig: Rig, settings: FlightSettings) -> None:
         self._frames, self._rig, self._settings = frames, rig, settings
         self.gps = GpsCheck()
+        self.georeference = Georeference()
         self.way = WayHome(Fence.around(None, (), settings.safety.fence_radius_m))
-        self._fenced: tuple[GlobalPosition | None, tuple[Zone, ...]] = (None, ())
+        self._fenced: tuple[OnEarth | None, tuple[Zone, ...]] = (None, ())
+        self._tied_epochs: set[int] = set()
         self._battery = BatteryGauge()
         self._cost: tuple[int, float] | None = None  # when it was worked out, and in per cent
         self._seen: tuple[int | None, int] = (None, 0)  # the map on which vision was last sound, and when
         self._shore_s = 0.0
         self._shore: _Shore | None = None
+
+    @property
+    def on_earth(self) -> OnEarth | None:
+        """By the compass and the take-off place, until GPS has taught us better."""
+        home, tie, turn = self._frames.home_on_earth, self.georeference.tie, self._frames.steady_turn
+        if home is None or tie is None:
+            return OnEarth(home, turn) if home else None
+        return OnEarth(displaced(home, raised(tie.home, 0.0)), tie.factor * turn)
+
+    def tie_to_earth(self, now_ns: int, reports: Iterable[Report]) -> None:
+        """Call after the frames are updated."""
+        frames, georeference = self._frames, self.georeference
+        if self.gps.doubted:
+            georeference.distrust()
+        georeference.advance(now_ns * 1e-9, frames.home_is_surveyed)
+        if frames.epoch is None or frames.home_on_earth is None:
+            return
+        if frames.epoch not in self._tied_epochs:
+            self._tied_epochs.add(frames.epoch)
+            georeference.note_break()
+        if pooled := self.pooled_fix(reports):
+            seen = frames.steady_turn * level_of(pooled[0] - frames.home)
+            georeference.add(now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled[1]))
+
+    def pooled_fix(self, reports: Iterable[Report]) -> tuple[Vec3, GlobalPosition] | None:
+        """The mean place of the aircraft with a fix, in H and on earth: each receiver has its own errors."""
+        frames = self._frames
+        pairs = [(frames.position, frames.fix)] if frames.fix else []
+        pairs += [
+            (frames.T_HW(np.array(each.sighting.p_W)), each.gps.on_earth())
+            for each in reports
+            if each.gps and each.sighting and each.sighting.epoch == frames.epoch
+        ]
+        if not pairs or self.gps.doubted:
+            return None
+        places, fixes = zip(*pairs, strict=True)
+        way = sum(way_between(fixes[0], fix) for fix in fixes) / len(fixes)
+        return np.mean(places, axis=0), displaced(fixes[0], raised(way, 0.0))
 
     def screen(
         self, now_ns: int, telemetry: Telemetry, vision_is_sound: bool, notices: list[Notice]
@@ -82,11 +135,11 @@ class Navigator:
         self, now_ns: int, dt: float, telemetry: Telemetry, zones: tuple[Zone, ...], goes_home: bool
     ) -> Outlook:
         """`goes_home` is False once the flight is to end somewhere else."""
-        frames = self._frames
-        self._keep_fence(zones)
+        frames, on_earth = self._frames, self.on_earth
+        self._keep_fence(on_earth if zones else None, zones)
         place, by_gps = level_of(frames.position - frames.home), None
-        if frames.home_on_earth and (fix := telemetry.global_position):
-            by_gps = way_between(frames.home_on_earth, fix)
+        if frames.home_on_earth and on_earth and (fix := telemetry.global_position):
+            by_gps = way_between(frames.home_on_earth, fix) / on_earth.factor
             # Unchecked by vision, GPS may mend the compass's error, but no more unless we have drifted.
             mends = frames.estimate is None and abs(by_gps - place) < _MENDED_M + _MENDED_SHARE * abs(place)
             if frames.fix and frames.home_is_surveyed and (mends or frames.slipped):
@@ -117,16 +170,15 @@ class Navigator:
             return None
         return met.refuge if ((place - met.refuge) / met.seawards).real > _RETREATED_M else None
 
-    def _keep_fence(self, zones: tuple[Zone, ...]) -> None:
-        origin = self._frames.home_on_earth if zones else None
-        if (origin, zones) != self._fenced:
-            self._fenced = origin, zones
-            self.way.fence = Fence.around(origin, zones, self._settings.safety.fence_radius_m)
+    def _keep_fence(self, on_earth: OnEarth | None, zones: tuple[Zone, ...]) -> None:
+        if zones != self._fenced[1] or _has_moved(self._fenced[0], on_earth):
+            self._fenced, (home, factor) = (on_earth, zones), on_earth or (None, 1)
+            self.way.fence = Fence.around(home, zones, self._settings.safety.fence_radius_m, factor)
 
     def _cost_pct(self, now_ns: int, place: complex) -> float:
         if self._cost is None or now_ns - self._cost[0] >= _COSTING_PERIOD_NS:
             frames, settings = self._frames, self._settings
-            legs = legs_of(place, self.way.route(place, 0j, FENCE_MARGIN_M))
+            legs = stretches_of(place, self.way.route(place, 0j, FENCE_MARGIN_M))
             top_m = self.way.height_m(place, frames.altitude_m)
             wind, climb_m = frames.wind.wind.at(top_m), top_m - frames.altitude_m
             formation = settings.formation
@@ -139,3 +191,10 @@ class Navigator:
                 self._battery.cost_pct(legs, speed_m_s, wind, climb_m, top_m, settings.limits),
             )
         return self._cost[1]
+
+
+def _has_moved(before: OnEarth | None, now: OnEarth | None) -> bool:
+    if before is None or now is None:
+        return before is not now
+    shift_m = abs(way_between(before.home, now.home))
+    return shift_m > _REFENCE_M or abs(now.factor - before.factor) > _REFENCE_SHARE

@@ -51,7 +51,7 @@ class WayHome:
         return back[:-1]
 
 
-def legs_of(start: complex, route: list[complex]) -> list[complex]:
+def stretches_of(start: complex, route: list[complex]) -> list[complex]:
     return [end - begin for begin, end in pairwise([start, *route])]
 
 

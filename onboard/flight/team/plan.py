@@ -3,6 +3,7 @@
 G is the frame of the steps: east-north-up, on the take-off ground under where the formation first gathered.
 """
 
+import cmath
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from formation.settings import FlightSettings
 from formation.steps import FormUp
 from onboard.flight.faults import Cause
 from onboard.flight.frames import Frames
-from onboard.flight.navigation.way_home import WayHome
+from onboard.flight.navigation.navigator import Navigator
 from onboard.flight.team.homing import Homing
 from onboard.flight.team.itinerary import Itinerary
 from onboard.flight.team.messages import Place, Plan, Progress, Report, trouble_of
@@ -31,6 +32,7 @@ _GATHER_M_S = 1.0
 _TOLERATED_LAG_M = 2.0  # beyond this the rig slows down for the aircraft that lags
 _WAITING_M_S = 0.01  # a goal's speed cannot be zero
 _PASSING_M, _STOPPING_M = 1.5, 0.3  # how near the end of a leg counts as there
+_ALIGN_BEYOND_M = 10.0  # from the goal
 _FACE_FROM_M = 10.0  # shorter legs are not worth a turn
 
 
@@ -49,7 +51,7 @@ class SharedPlan:
         self,
         index: int,
         frames: Frames,
-        way: WayHome,
+        navigator: Navigator,
         itinerary: Itinerary,
         tuning: SharedTuning,
         settings: FlightSettings,
@@ -60,7 +62,9 @@ class SharedPlan:
         self.steps_done = 0  # by the formation, when we were last a member
         self.lag_m = 0.0  # how far we are to the side of our slot
         self.unflyable = ""  # why the step under way cannot be flown
-        self._index, self._frames, self._way, self._itinerary = index, frames, way, itinerary
+        self.T_GWs: dict[int, LevelTransform] = {}  # by epoch, for G comes back with an earlier W
+        self._index, self._frames, self._itinerary = index, frames, itinerary
+        self._navigator, self._way = navigator, navigator.way
         self._tuning, self._settings = tuning, settings
         self._t_ns = 0  # at which the plan holds
         self._spent = 0  # the newest generation that we fell out of
@@ -91,6 +95,21 @@ class SharedPlan:
         overruled = settings.baseline_m or leg.widen_m or (leg.lands and spaced)
         return None if overruled else settings.angle_deg
 
+    @property
+    def last_slot(self) -> Vec3 | None:
+        """Ours at the end of a formation's descent, in H, while we see in the plan's frame."""
+        plan = self.plan
+        if (
+            plan is None
+            or not plan.landing
+            or plan.epoch != self._frames.epoch
+            or self._index not in plan.members
+        ):
+            return None
+        rig = StereoRig(plan.goal.centre, plan.goal.yaw, plan.goal.baseline_m)
+        slot_G = rig.slot(geometry.pattern(plan.shape, plan.slots)[self._index])[0]
+        return self._frames.T_HW(_T_GW(plan).inverse()(slot_G))
+
     def adopt(self, author: int, t_ns: int, plan: Plan) -> None:
         """Take the leader's copy, or anyone's that is further on. A landing, once begun, stands."""
         if self.plan and self.plan.landing:
@@ -99,9 +118,12 @@ class SharedPlan:
             self._keep(plan)
             self._t_ns = t_ns
 
-    def restore(self, plan: Plan, T_HG: LevelTransform | None, steps_done: int) -> None:
+    def restore(
+        self, plan: Plan, T_HG: LevelTransform | None, T_GWs: dict[int, LevelTransform], steps_done: int
+    ) -> None:
         """After a restart. The formation must gather again."""
         self.plan, self.T_HG, self.steps_done = plan, T_HG, steps_done
+        self.T_GWs = {**T_GWs, plan.epoch: _T_GW(plan)}
         self.fall_out()
 
     def fall_out(self) -> None:
@@ -125,8 +147,8 @@ class SharedPlan:
         assert frames.epoch is not None
         places_W = {peer: np.array(each.sighting.p_W) for peer, each in others.items() if each.sighting}
         places_W[self._index] = frames.T_HW.inverse()(frames.position)
-        if old and old.epoch == frames.epoch:
-            self.T_HG = frames.T_HW @ _T_GW(old).inverse()
+        if frames.epoch in self.T_GWs:
+            self.T_HG = frames.T_HW @ self.T_GWs[frames.epoch].inverse()
         elif self.T_HG is None:
             centre_H = frames.T_HW(np.mean(list(places_W.values()), axis=0))
             centre_G = old.rig.centre if old else (0.0, 0.0, centre_H[2] - frames.home[2])
@@ -152,7 +174,7 @@ class SharedPlan:
             epoch=frames.epoch,
             yaw_GW=T_GW.yaw,
             shift_GW=point(T_GW.shift),
-            origin=old.origin if old else self._locate(self.T_HG),
+            origin=old.origin if old else self._locate(self.T_HG, others),
             shape=settings.shape,
             slots=slots,
             members=tuple(positions),
@@ -170,17 +192,19 @@ class SharedPlan:
         """Bring our copy up to now. While the formation gathers, our slot slides in from `setpoint`."""
         plan = self.plan
         assert plan is not None
-        places = geometry.slots(plan.shape, len(plan.slots))
+        places = geometry.pattern(plan.shape, plan.slots)
         elapsed_s, self._t_ns = (now_ns - self._t_ns) * 1e-9, now_ns
         gathering_s = min(elapsed_s, plan.gather_s - plan.gathered_s)
-        rig = plan.rig.advanced(plan.goal, elapsed_s - gathering_s, abs(places[0]), self._settings.limits)
+        rig = plan.rig.advanced(
+            plan.goal, elapsed_s - gathering_s, abs(places[plan.slots[0]]), self._settings.limits
+        )
         self.plan = plan = replace(plan, rig=rig, gathered_s=plan.gathered_s + gathering_s)
         self.leg = self._leg_of(plan)
 
         T_HG = self.T_HG = self._frames.T_HW @ _T_GW(plan).inverse()
         centre = T_HG(np.array(rig.centre)) - self._frames.home
         self._way.note_way_out(geometry.level_of(centre), float(centre[2]))
-        p_G, v_G = rig.slot(places[plan.slots.index(self._index)])
+        p_G, v_G = rig.slot(places[self._index])
         if self._joined != plan.progress.generation:
             self._joined = plan.progress.generation
             self._off_slot = T_HG.inverse()(setpoint) - p_G
@@ -203,6 +227,7 @@ class SharedPlan:
 
     def lead(self, dt: float, others: Mapping[int, Report], may_go_on: bool, paused: bool) -> None:
         """Keep the goal in step with the ground and the aircraft, and begin each leg in its turn."""
+        self._align_with_earth()
         self._steer(dt, others, paused)
         plan, leg = self.plan, self.leg
         assert plan is not None
@@ -232,6 +257,24 @@ class SharedPlan:
             self._keep(replace(plan, progress=progress, landing=legs[-1].lands))
             self.leg = None
 
+    def _align_with_earth(self) -> None:
+        """Move G to where GPS has shown it to be. The rig stays on the same ground, and its goal moves."""
+        plan, frames, on_earth = self.plan, self._frames, self._navigator.on_earth
+        assert plan is not None and self.T_HG is not None
+        if not (on_earth and self._navigator.georeference.tie and plan.origin):
+            return
+        if plan.homeward or math.dist(plan.rig.centre[:2], plan.goal.centre[:2]) < _ALIGN_BEYOND_M:
+            return  # home is where we saw it, and a receiver's wander must not move a hover
+        rig, centre_H = plan.rig, self.T_HG(np.array(plan.rig.centre))
+        place = geometry.way_between(plan.origin.on_earth(), on_earth.home)
+        place += on_earth.factor * geometry.level_of(centre_H - frames.home)
+        centre_G = geometry.raised(place, rig.centre[2])
+        T_GH = LevelTransform.taking(centre_H, centre_G, cmath.phase(on_earth.factor))
+        change, T_GW, self.T_HG = T_GH @ self.T_HG, T_GH @ frames.T_HW, T_GH.inverse()
+        velocity = point(change.turn(np.array(rig.velocity)))
+        rig = replace(rig, centre=point(centre_G), yaw=wrap(rig.yaw + change.yaw), velocity=velocity)
+        self._keep(replace(plan, rig=rig, yaw_GW=T_GW.yaw, shift_GW=point(T_GW.shift)))
+
     def _lead_home(self, plan: Plan, others: Mapping[int, Report]) -> None:
         if not plan.descending:
             self.plan = self._homing(plan, others).led_on(plan)
@@ -260,7 +303,7 @@ class SharedPlan:
         return legs[plan.progress.leg - 1] if 0 < plan.progress.leg <= len(legs) else None
 
     def _keep(self, plan: Plan) -> None:
-        self.plan = plan
+        self.plan, self.T_GWs[plan.epoch] = plan, _T_GW(plan)
         if self._index in plan.members and self._frames.armed:
             self.steps_done = plan.progress.step
 
@@ -324,11 +367,17 @@ class SharedPlan:
         goal = Goal(centre, plan.goal.yaw, baseline_m, _WAITING_M_S if paused else speed_m_s)
         self.plan = replace(plan, goal=goal)
 
-    def _locate(self, T_HG: LevelTransform) -> Place | None:
+    def _locate(self, T_HG: LevelTransform, others: Mapping[int, Report]) -> Place | None:
         home = self._frames.home_on_earth
-        if home and home is self._itinerary.planned_home:  # that is the team's place, and not ours alone
+        if home is None:
+            return None
+        if home is self._itinerary.planned_home:  # that is the team's place, and not ours alone
             return Place.of(home)
-        return Place.of(geometry.displaced(home, T_HG.shift - self._frames.home)) if home else None
+        origin = geometry.displaced(home, T_HG.shift - self._frames.home)
+        if self._frames.home_is_surveyed and (pooled := self._navigator.pooled_fix(others.values())):
+            by_all = geometry.displaced(pooled[1], T_HG.shift - pooled[0])
+            return Place.of(GlobalPosition(by_all.latitude_deg, by_all.longitude_deg, origin.altitude_m))
+        return Place.of(origin)
 
 
 def slots_around(plan: Plan, here: GlobalPosition | None, index: int) -> dict[int, Vec3]:

@@ -8,7 +8,7 @@ from formation.settings import FlightSettings
 from onboard.flight.faults import Cause
 from onboard.flight.frames import Frames
 from onboard.flight.monitors.homeward import recall_wanted
-from onboard.flight.navigation.way_home import WayHome
+from onboard.flight.navigation.navigator import Navigator
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase, Stage
 from onboard.flight.team.directives import SharedDirective
@@ -26,15 +26,15 @@ class Team:
         index: int,
         peers: Sequence[int],
         frames: Frames,
-        way: WayHome,
+        navigator: Navigator,
         settings: FlightSettings,
         link: Link,
     ) -> None:
         self.itinerary = Itinerary(settings, len(peers) + 1)
         self.tuning = SharedTuning(index, settings.formation)
-        self.shared = SharedPlan(index, frames, way, self.itinerary, self.tuning, settings)
+        self.shared = SharedPlan(index, frames, navigator, self.itinerary, self.tuning, settings)
         self.directives = SharedDirective(index)
-        self._index, self._frames, self._way, self._link = index, frames, way, link
+        self._index, self._frames, self._way, self._link = index, frames, navigator.way, link
         self._radio = Radio(index, peers, link)
         self.contacts, self.reports = self._radio.contacts, self._radio.reports
         self._membership = Membership(index, self.contacts, settings.muster_s)

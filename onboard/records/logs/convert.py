@@ -9,7 +9,7 @@ import numpy as np
 from onboard.link.endpoint import Endpoint
 from onboard.records.logs import messages
 from onboard.slam.arrays import Array, Mat3
-from onboard.slam.estimate import Estimate, MapView
+from onboard.slam.estimate import Closure, Estimate, MapView
 from onboard.slam.rig import Rig
 
 SHARED_FRAME = "world"
@@ -82,6 +82,19 @@ def keyframe(view: MapView) -> messages.Keyframe:
         rotation_sigma_rad=calibration.rotation_sigma_rad,
         intrinsics=list(calibration.lens.intrinsics),
         distortion=list(calibration.lens.distortion),
+    )
+
+
+def closure(t_ns: int, found: Closure) -> messages.Closure:
+    return messages.Closure(
+        t_ns=int(t_ns),
+        place_t_ns=int(found.place_t_ns),
+        epoch=found.epoch,
+        p_WC=found.p_WC.tolist(),
+        place_p_WC=found.place_p_WC.tolist(),
+        shift_m=found.shift_m,
+        inliers=found.inliers,
+        found_again=found.found_again,
     )
 
 

@@ -4,11 +4,12 @@ Stamps are on the aircraft's own clock. Quaternions are x, y, z, w, and matrices
 A figure that is not finite is written as null and read as NaN. See docs/recordings.md#flight-logs.
 """
 
+import math
 from typing import Any, Literal
 
 from msgspec import Struct, inspect
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no closures, and no scale or sigma in its origins
 
 Source = Literal["replay", "sim", "hil", "fly"]
 Level = Literal["info", "warning", "error"]
@@ -101,6 +102,19 @@ class Keyframe(Struct):
     distortion: list[float] = []
 
 
+class Closure(Struct):
+    """The keyframe at `t_ns` has recognised the ground of an earlier one. The places are their cameras'."""
+
+    t_ns: int
+    place_t_ns: int
+    epoch: int
+    p_WC: list[float]
+    place_p_WC: list[float]
+    shift_m: float
+    inliers: int
+    found_again: bool  # the frame, after a reset
+
+
 class Snapshot(Struct):
     """A keyframe's picture with its points, now and then, for the report."""
 
@@ -171,6 +185,8 @@ class GpsOrigin(Struct):
     altitude_m: float
     epoch: int
     T_EW: list[float]
+    scale: float = 1.0  # what GPS makes of a level length in E
+    north_sigma_rad: float = math.nan
 
 
 class Dropped(Struct):
@@ -256,8 +272,8 @@ class Log(FoxgloveMessage):
 LOG_LEVELS: dict[Level, int] = {"info": 2, "warning": 3, "error": 4}
 
 Message = (
-    Imu | Range | Command | FrameResult | Motion | StatusChange | Keyframe | Snapshot | Link | Formation
-    | Autopilot | GpsOrigin | Dropped | FrameTransform | CompressedImage | PointCloud | Log
+    Imu | Range | Command | FrameResult | Motion | StatusChange | Keyframe | Closure | Snapshot | Link
+    | Formation | Autopilot | GpsOrigin | Dropped | FrameTransform | CompressedImage | PointCloud | Log
 )  # fmt: skip
 
 TOPICS: dict[type[Message], str] = {
@@ -270,6 +286,7 @@ TOPICS: dict[type[Message], str] = {
     FrameTransform: "tf",
     StatusChange: "status",
     Keyframe: "keyframe",
+    Closure: "closure",
     PointCloud: "map",
     Snapshot: "snapshot",
     Link: "link",

@@ -17,6 +17,7 @@ from onboard.records.logs.messages import FORMAT_VERSION, TOPICS, Command, Compr
 from userfiles.errors import InputError
 
 _M = TypeVar("_M", bound=Message)
+_VERSIONS = [str(number) for number in range(1, FORMAT_VERSION + 1)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,8 +84,8 @@ def read_header(path: Path) -> LogHeader:
         raise InputError(path, "is empty, or is not an MCAP file", fix) from None
     if metadata is None:
         raise InputError(path, "is an MCAP file, but not a flight log", fix)
-    if (version := metadata.metadata.get("version")) != str(FORMAT_VERSION):
-        cause = f"has format version {version}, and this Longbase reads {FORMAT_VERSION}"
+    if (version := metadata.metadata.get("version")) not in _VERSIONS:
+        cause = f"has format version {version}, and this Longbase reads up to {FORMAT_VERSION}"
         raise InputError(path, cause, "Upgrade Longbase.")
     try:
         return LogHeader.from_metadata(metadata.metadata)

@@ -107,6 +107,8 @@ class Recorder:
             return
         self._view, epoch = view, self._epoch
         self._write(convert.keyframe(view))
+        if view.closure:
+            self._write(convert.closure(view.t_ns, view.closure))
         if self._cloud_due(view.t_ns):
             self._write(convert.point_cloud(view))
         if self._snapshot_due(view.t_ns):
@@ -150,10 +152,13 @@ class Recorder:
         longitude_deg: float,
         altitude_m: float,
         T_EW: Array | None = None,
+        scale: float = 1.0,
+        north_sigma_rad: float = math.nan,
     ) -> None:
         """`T_EW` places the estimator's present frame in east-north-up at that origin."""
         flat = [] if T_EW is None else T_EW.ravel().tolist()
-        self._write(messages.GpsOrigin(t_ns, latitude_deg, longitude_deg, altitude_m, self._epoch, flat))
+        place = latitude_deg, longitude_deg, altitude_m
+        self._write(messages.GpsOrigin(t_ns, *place, self._epoch, flat, scale, north_sigma_rad))
 
     def close(self) -> None:
         if self._closed:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from onboard.records.logs import messages
+from onboard.records.report.closures import closure_errors
 from onboard.records.report.evaluation import Evaluation, stereo_angle_deg
 from onboard.records.report.series import Track
 from onboard.records.report.summary import increases
@@ -17,6 +19,7 @@ from onboard.slam.arrays import Array
 
 COLOURS = ("#0b6fb8", "#e06c00", "#1a9370", "#b8509a", "#7a5cd6", "#8a6d1d")
 _INK, _FAINT = "#24303c", "#dfe4ea"
+_CLOSURE = "#c2185b"
 _MAX_ANGLE_DEG = 35  # a landing takes it to 180, which would flatten the rest
 _MAX_MAP_POINTS = 40_000
 _MAX_LINE_POINTS = 1500
@@ -102,7 +105,7 @@ def _finish(
 
 class _Painter:
     def __init__(self, team: list[Track], evaluation: Evaluation | None) -> None:
-        self._team = team
+        self._team, self._evaluation = team, evaluation
         self._comparisons = evaluation.comparisons if evaluation else {}
         self._baselines = {track.index: track.baseline_m(team) for track in team}
 
@@ -160,12 +163,26 @@ class _Painter:
             _line(axes, comparison.truth.p_WS[:, 0], comparison.truth.p_WS[:, 1], _INK, "truth", dashed=True)
         axes.set_aspect("equal", adjustable="datalim")
         caption = "From above, over the points that the aircraft mapped. Dots mark the first poses."
+        caption += self._closures(axes)
         if len({epoch for track in self._team for epoch in track.epoch.tolist()}) > 1:
-            caption += " Each restart of the estimator began a new frame"
+            caption += " A restart of the estimator began a new frame"
             caption += (
                 ", aligned with the truth by itself." if self._comparisons else ", so the pieces do not join."
             )
         return _finish(axes, "Trajectories over the map", caption, from_zero=False)
+
+    def _closures(self, axes: Axes) -> str:
+        """Draws them, and gives their part of the caption."""
+        ends = np.vstack([track.closures() for track in self._team])
+        if not len(ends):
+            return ""
+        axes.add_collection(LineCollection(list(ends[:, :, :2]), colors=_CLOSURE, linewidths=0.5, alpha=0.6))
+        axes.plot([], [], color=_CLOSURE, linewidth=0.8, label="closures")
+        caption = f" Each of {len(ends)} loop closures joins a keyframe to the place that it recognised."
+        if evaluation := self._evaluation:
+            false = sum(closure_errors(evaluation, index)[1].sum() for index in self._comparisons)
+            caption += f" By the truth, {false} are false."
+        return caption
 
     def _error(self) -> Chart | None:
         axes = _axes("time (s)", "error (m)")

@@ -97,7 +97,7 @@ def evaluate(logs: dict[int, FlightLog], truths: dict[int, Truth]) -> Evaluation
     return Evaluation(figures, comparisons, alignments, geometries)
 
 
-def _interpolate(t_ns: Array, known_ns: Array, values: Array) -> Array:
+def interpolate(t_ns: Array, known_ns: Array, values: Array) -> Array:
     t, known = t_ns - known_ns[0], known_ns - known_ns[0]
     return np.column_stack([np.interp(t, known, column) for column in values.T])
 
@@ -108,7 +108,7 @@ def _within(t_ns: Array, known_ns: Array) -> Array:
 
 def _world_ns(truth: Truth, t_ns: Array) -> Array:
     offsets = truth.world_t_ns - truth.t_ns
-    changes = _interpolate(t_ns, truth.t_ns, (offsets - offsets[0])[:, None])[:, 0]
+    changes = interpolate(t_ns, truth.t_ns, (offsets - offsets[0])[:, None])[:, 0]
     return t_ns + offsets[0] + np.rint(changes).astype(np.int64)
 
 
@@ -135,7 +135,7 @@ def _compare(log: FlightLog, truth: Truth) -> Comparison | None:
         epoch=np.array([each.epoch for each in motions]),
         p=np.array([each.p_WS for each in motions]),
         R=Rotation.from_quat([each.q_WS for each in motions]),
-        true_p=_interpolate(t_ns, truth.t_ns, truth.p_WS),
+        true_p=interpolate(t_ns, truth.t_ns, truth.p_WS),
         true_R=_true_rotation(truth, t_ns),
         error=np.zeros((len(motions), 3)),
     )
@@ -176,12 +176,12 @@ def _error_between(a: Comparison, b: Comparison) -> Array:
     after = np.clip(np.searchsorted(b_ns, a_ns), 1, len(b_ns) - 1)
     together = _within(a_ns, b_ns) & (b_ns[after] - b_ns[after - 1] < 0.5e9)
     together &= (b.epoch[after] == a.epoch) & (b.epoch[after - 1] == a.epoch)
-    return (_interpolate(a_ns, b_ns, b.error) - a.error)[together]
+    return (interpolate(a_ns, b_ns, b.error) - a.error)[together]
 
 
 def _closest_m(a: Truth, b: Truth) -> float:
     both = _within(a.world_t_ns, b.world_t_ns)
-    between = _interpolate(a.world_t_ns[both], b.world_t_ns, b.p_WS) - a.p_WS[both]
+    between = interpolate(a.world_t_ns[both], b.world_t_ns, b.p_WS) - a.p_WS[both]
     return float(np.linalg.norm(between, axis=1).min(initial=np.inf))
 
 
@@ -199,7 +199,7 @@ def _geometry(index: int, logs: dict[int, FlightLog], truths: dict[int, Truth]) 
     def camera(of: int) -> Array:
         true = truths[of]
         lever = Rotation.from_quat(true.q_WS).apply(logs[of].header.rig.T_SC[:3, 3])
-        return _interpolate(world_ns, true.world_t_ns, true.p_WS + lever)
+        return interpolate(world_ns, true.world_t_ns, true.p_WS + lever)
 
     own = camera(index)
     baseline_m = np.min(
@@ -246,7 +246,7 @@ def _tilt_nees(each: Comparison) -> Array:
 def _velocity_nees(each: Comparison) -> Array:
     if each.truth.v_W is None:
         return np.empty(0)
-    true = _heading(each).apply(_interpolate(each.t_ns, each.truth.t_ns, each.truth.v_W))
+    true = _heading(each).apply(interpolate(each.t_ns, each.truth.t_ns, each.truth.v_W))
     errors = np.array([motion.v_W for motion in each.motions]) - true
     return _nees(errors, [motion.velocity_covariance for motion in each.motions])
 
@@ -260,7 +260,7 @@ def _relative_nees(each: Comparison, truths: dict[int, Truth]) -> Array:
         if seen:
             rows, peers = [row for row, _ in seen], [peer for _, peer in seen]
             world_ns = _world_ns(each.truth, np.array([peer.t_ns for peer in peers]))
-            true = _interpolate(world_ns, truth.world_t_ns, truth.p_WS) - each.true_p[rows]
+            true = interpolate(world_ns, truth.world_t_ns, truth.p_WS) - each.true_p[rows]
             errors = np.array([peer.p_WS for peer in peers]) - each.p[rows] - _heading(each)[rows].apply(true)
             scores.append(_nees(errors, [peer.relative_covariance for peer in peers]))
     return _joined(scores)

@@ -12,7 +12,7 @@ from userfiles.errors import InputError
 EARLIER = ".earlier-run"
 
 _OUR_FILES = re.compile(
-    r"uav\d+(\.\d+)?\.mcap|uav\d+\.(tum|checkpoint)|summary\.json|report\.html|truth/uav\d+\.csv"
+    r"uav\d+(\.\d+)?\.mcap|uav\d+\.(tum|checkpoint|places)|summary\.json|report\.html|truth/uav\d+\.csv"
 )
 
 

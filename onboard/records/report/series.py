@@ -82,6 +82,14 @@ class Track:
         points = np.vstack(clouds)
         return points[np.isfinite(points).all(axis=1)]
 
+    def closures(self) -> Array:
+        """The two ends of each."""
+        ends = [
+            self._aligned(np.array([each.p_WC, each.place_p_WC]), each.epoch)
+            for each in self.log[messages.Closure]
+        ]
+        return np.reshape(ends, (-1, 2, 3))
+
     def baseline_m(self, team: list["Track"]) -> Array:
         """To the nearest peer at each pose, as estimated; NaN where none has a pose in the same frame."""
         nearest = np.full(len(self.t_s), np.nan)

@@ -1,13 +1,14 @@
 """The back thread's work on one map: take keyframes, grow the map, run the window, publish."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from onboard.slam.arrays import Array, Vec3
-from onboard.slam.estimate import MapView, PeerEstimate
-from onboard.slam.geometry import pose
+from onboard.slam.estimate import ClimbPoint, Closure, MapView, PeerEstimate
+from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import pixels_of
 from onboard.slam.inertial.preintegration import preintegrate
 from onboard.slam.initialisation.start import Start, first_keyframe, start_calibration, start_sigmas
@@ -16,8 +17,11 @@ from onboard.slam.mapping.keyframe import Inertial, Keyframe
 from onboard.slam.mapping.obstructions import Obstructions
 from onboard.slam.mapping.patch_association import PatchAssociation
 from onboard.slam.mapping.point_map import PointMap
+from onboard.slam.mapping.points import Stage
 from onboard.slam.messages import DualsMessage, KeyframeMessage, Message, Ranges, serial_number
 from onboard.slam.pace import SHEDDING, Pace
+from onboard.slam.places.correction import Correction
+from onboard.slam.places.scene import Scene
 from onboard.slam.rig import Rig
 from onboard.slam.settings import SlamSettings
 from onboard.slam.tracking.ekf import POSE
@@ -29,6 +33,8 @@ from onboard.slam.window.window import Window
 
 _ROUND_JITTER_S = 0.01
 _SOUND_IMU_SIGMAS = 3.0
+_LEAST_SCALE_SIGMA, _WORST_SCALE_SIGMA = 0.002, 0.08
+_SCALE_SIGMA_GROWTH = 1.01  # for each keyframe
 
 
 class Mapper:
@@ -43,7 +49,12 @@ class Mapper:
         self._map = PointMap(association.descriptor_bytes, serial_number(first.stamp_ns), handover.ground_W)
         self._association = association(settings, self._map, self.window)
         self._obstructions = Obstructions(rig.lens.resolution[::-1], rig.mask_png)
-        self._image = first.pyramid.raw
+        self._pyramid, self._view = (
+            first.pyramid,
+            view_of(first.lens.camera, first.state, rig.T_SC, first.rate_S),
+        )
+        self._last_scale_sigma = _WORST_SCALE_SIGMA
+        self._moved_W = np.zeros(3)  # our position, by the window, since the last scene
         self._T_correction = np.eye(4)
         self._motion: WindowMotion | None = None
         self._peer_velocities: dict[int, Vec3] = {}
@@ -83,7 +94,7 @@ class Mapper:
         self._obstructions.observe(view, tracked.pyramid, self._map.ground_W)
         image = view, tracked.pyramid, self._obstructions.clearance
         self._association.add_points(keyframe, *image, self.pace.effort)
-        self._image = tracked.pyramid.raw
+        self._pyramid, self._view = tracked.pyramid, view
         header = self.epoch, number, tracked.stamp_ns, view.T_WC, covariance, state.v_M, calibrator.mount
         return [
             (peer, KeyframeMessage(*header, tracked.lens, self._association.content_for(peer, *image)))
@@ -140,6 +151,7 @@ class Mapper:
             self.health.examine(window)
         after = window.newest_body()
         T_change = pose.relative(_pose_of(after), _pose_of(before))
+        self._moved_W += after.p_WS - before.p_WS
         # Without IMU terms the change is mostly the keyframe's own noise, which the filter must weigh itself.
         if self._settings.inertial_window:
             self._T_correction = T_change @ self._T_correction
@@ -158,7 +170,7 @@ class Mapper:
             for peer, (keys, targets) in duals.items()
         ]
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, correction: Correction, climb: ClimbPoint | None) -> Snapshot:
         window = self.window
         placed = window.uncertainty.relative.keys() & window.edges.keys()
         return Snapshot(
@@ -177,9 +189,32 @@ class Mapper:
             self.pace.effort,
             self._association.ground_moves,
             self.health.warning or (SHEDDING if self.pace.effort < 1 else ""),
+            correction,
+            climb,
         )
 
-    def view(self, imu_noise_ratio: float) -> MapView:
+    def take_scene(self) -> Scene:
+        newest, moved_W, self._moved_W = self.window.own[-1], self._moved_W, np.zeros(3)
+        seen, rows = self._map.living(newest.sightings)
+        measured = self._map.points.stage[rows] > Stage.SEED
+        motion = self.window.newest_body().motion
+        return Scene(
+            epoch=self.epoch,
+            stamp_ns=newest.stamp_ns,
+            view=self._view._replace(T_WC=newest.T_WC),
+            pyramid=self._pyramid,
+            clearance=self._obstructions.clearance,
+            points=self._map.points[rows[measured]],
+            rays=seen.rays[measured],
+            T_SC=self.window.calibrator.T_SC,
+            v_W=motion[:3],
+            gyro_bias=motion[3:6],
+            tilt_sigma=math.sqrt(self.window.uncertainty.own.diagonal()[:2].mean()),
+            scale_sigma=self._scale_sigma(),
+            moved_m=rotation.norm(moved_W),
+        )
+
+    def view(self, imu_noise_ratio: float, correction: Correction, closure: Closure | None) -> MapView:
         window, points, camera = self.window, self._map.points, self.window.own[-1].lens.camera
         by_owner = {self._index: window.own[-1].sightings} | self._association.guests
         rays = np.vstack([seen.rays for seen in by_owner.values()])
@@ -187,17 +222,33 @@ class Mapper:
         shared = np.isin(points.ids, np.concatenate([points.ids[:0], *by_peers]))
         return MapView(
             t_ns=window.own[-1].stamp_ns,
-            image=self._image,
+            image=self._pyramid.raw,
             point_keys=np.concatenate([owner << 40 | seen.ids for owner, seen in by_owner.items()]),
             pixels=pixels_of(camera, rays),
-            points_W=self._map.ground_W,
+            points_W=pose.apply(correction.near(window.own[-1].T_WC[:3, 3]), self._map.ground_W),
             disagreement_m=max((edge.disagreement_m for edge in window.edges.values()), default=0.0),
             reprojection_px=window.misfit.reprojection * camera.fx,
             shared_share=float(shared.sum() / max(len(shared), 1)),
             rejected_range_share=window.misfit.rejected_range_share,
             imu_noise_ratio=imu_noise_ratio,
             calibration=window.calibrator.report(),
+            closure=closure,
         )
+
+    def _scale_sigma(self) -> float:
+        """The scale is as sure as the length of the surest baseline. Without one, it is only slowly lost."""
+        window, variances = self.window, []
+        for peer in window.uncertainty.relative.keys() & window.edges.keys():
+            baseline = window.tracks[peer][-1].T_WC[:3, 3] - window.own[-1].T_WC[:3, 3]
+            variances.append(
+                baseline @ window.uncertainty.relative[peer] @ baseline / (baseline @ baseline) ** 2
+            )
+        if variances:
+            sigma = math.sqrt(max(min(variances), 0.0) + _LEAST_SCALE_SIGMA**2)
+            self._last_scale_sigma = min(
+                sigma, _SCALE_SIGMA_GROWTH * self._last_scale_sigma, _WORST_SCALE_SIGMA
+            )
+        return self._last_scale_sigma
 
     def _peer_estimate(self, peer: int) -> PeerEstimate:
         newest, mount = self.window.tracks[peer][-1], self.window.mounts[peer]

@@ -17,7 +17,7 @@ from onboard.slam.mapping.point_map import PointMap
 from onboard.slam.mapping.points import Features, Points, Sightings, Stage
 from onboard.slam.mapping.probation import Probation
 from onboard.slam.mapping.seeds import make_seeds
-from onboard.slam.messages import Patches, PatchNews, Places
+from onboard.slam.messages import Patches, PatchNews, Positions
 from onboard.slam.settings import SlamSettings
 from onboard.slam.tracking import flow
 from onboard.slam.tracking.patches import AREA
@@ -40,22 +40,22 @@ def _no_patches() -> Patches:
 @dataclass
 class _Neighbour:
     patches: Patches = field(default_factory=_no_patches)
-    places: Places = field(
-        default_factory=lambda: Places(np.empty(0, np.int64), np.empty((0, 3)), np.empty(0))
+    positions: Positions = field(
+        default_factory=lambda: Positions(np.empty(0, np.int64), np.empty((0, 3)), np.empty(0))
     )
     newest_ns: float = -math.inf
     asked_for: Array = field(default_factory=lambda: np.empty(0, np.int64))
 
     def points(self) -> tuple[Points, Array]:
         """The neighbour's points that we can look for, and the ids of those that we cannot."""
-        known, rows = find(self.patches.ids, self.places.ids)
-        places, patches = self.places[known], self.patches[rows]
-        doubt = (places.position - patches.origin) * places.doubt[:, None]
-        stage = np.where(places.doubt > MEASURED_DEPTH, Stage.SEED, Stage.OPTIMISED).astype(np.int8)
+        known, rows = find(self.patches.ids, self.positions.ids)
+        positions, patches = self.positions[known], self.patches[rows]
+        doubt = (positions.position - patches.origin) * positions.doubt[:, None]
+        stage = np.where(positions.doubt > MEASURED_DEPTH, Stage.SEED, Stage.OPTIMISED).astype(np.int8)
         covariance = doubt[:, :, None] * doubt[:, None, :]
         shape = patches.origin, patches.axes, patches.descriptor
-        points = Points(places.ids, places.position, covariance, stage, *shape, np.ones(len(places)))
-        return points, self.places.ids[~known]
+        points = Points(positions.ids, positions.position, covariance, stage, *shape, np.ones(len(positions)))
+        return points, self.positions.ids[~known]
 
 
 class PatchAssociation:
@@ -102,11 +102,11 @@ class PatchAssociation:
         neighbour, points = self._neighbours.setdefault(peer, _Neighbour()), self._map.points
         theirs, missing = neighbour.points()
         self.guests[peer] = flow.sight(view, pyramid, clearance, theirs)
-        places = Places(points.ids, points.position.copy(), points.depth_doubts())
+        positions = Positions(points.ids, points.position.copy(), points.depth_doubts())
         lent = points[np.isin(points.ids, np.r_[self._newborn, neighbour.asked_for])]
         neighbour.asked_for = neighbour.asked_for[:0]
         return PatchNews(
-            self.guests[peer], missing, places, Patches(lent.ids, lent.origin, lent.axes, lent.descriptor)
+            self.guests[peer], missing, positions, Patches(lent.ids, lent.origin, lent.axes, lent.descriptor)
         )
 
     def read(self, keyframe: Keyframe, content: PatchNews | Features) -> None:
@@ -117,12 +117,12 @@ class PatchAssociation:
         patches = neighbour.patches + content.patches
         patches = patches[np.unique(patches.ids, return_index=True)[1]]
         if keyframe.stamp_ns > neighbour.newest_ns:
-            neighbour.newest_ns, neighbour.places, neighbour.asked_for = (
+            neighbour.newest_ns, neighbour.positions, neighbour.asked_for = (
                 keyframe.stamp_ns,
-                content.places,
+                content.positions,
                 content.missing,
             )
-        neighbour.patches = patches[np.isin(patches.ids, neighbour.places.ids)]
+        neighbour.patches = patches[np.isin(patches.ids, neighbour.positions.ids)]
 
     def observe(self, keyframe: Keyframe) -> None:
         """Patches learn from a keyframe in the window's next round."""

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from onboard.slam.arrays import Array
-from onboard.slam.geometry.camera import View, rays_and_depths, rays_of
+from onboard.slam.geometry.camera import View, pixels_of, rays_and_depths, rays_of
 from onboard.slam.mapping.points import Points, Sightings, Stage
 from onboard.slam.tracking.patch_search import RIVAL_MARGIN, Found, Trail, find_patches
 from onboard.slam.tracking.patches import HALF, SIDE, level_of, predict_warp
@@ -13,7 +13,7 @@ from onboard.slam.tracking.ransac import MIN_INLIERS, locate_camera
 
 _ENOUGH_FOUND = 0.4  # of the points that should be found; with fewer, the predicted pose is suspect
 _POOR_PREDICTION_PX = 1.2  # the median slip; beyond this, many patches were out of the alignment's reach
-_WIDE_SEARCH_PX = 30
+WIDE_SEARCH_PX = 30
 _WIDE_SEARCH_POINTS = 32
 _WIDE_SEARCH_CORRELATION = 0.7
 _PEAK_REACH = 3  # pixels; beyond this, a high score is a rival
@@ -43,6 +43,14 @@ def sightings_of(view: View, points: Points, found: Found) -> Sightings:
     return Sightings(points.ids, rays, found.sigmas_px * sizes)[np.isfinite(sizes)]
 
 
+def in_view(view: View, points: Points) -> Array:
+    """A mask of the points that fall within the image."""
+    camera, (rays, depths) = view.camera, rays_and_depths(view.T_WC, points.position)
+    pixels = pixels_of(camera, rays)
+    in_field = (depths > 0) & (np.linalg.norm(rays, axis=1) < camera.widest_ray)
+    return in_field & ((pixels > 0) & (pixels < (camera.width, camera.height))).all(axis=1)
+
+
 def align(view: View, pyramid: Pyramid, clearance: Array, points: Points, trail: Trail) -> Found:
     """Each patch, looked for only where the view and its trail put it."""
     shapes = points.position, points.depth_doubts(), points.origin, points.axes, points.descriptor
@@ -62,21 +70,23 @@ def _better_pose(view: View, pyramid: Pyramid, points: Points, trail: Trail, fou
     if np.count_nonzero(found.in_view) < MIN_INLIERS:
         return None
     if _is_scarce(found, trail):
-        return None if pyramid.is_blank() else _search_widely(view, pyramid, points[found.in_view])
+        return None if pyramid.is_blank() else search_widely(view, pyramid, points[found.in_view])
     slips_px = np.sort(found.slips_px[np.isfinite(found.sigmas_px)])
     if slips_px[len(slips_px) // 2] > _POOR_PREDICTION_PX:
         return _locate(view, points, found.pixels)
     return None
 
 
-def _search_widely(view: View, pyramid: Pyramid, points: Points) -> Array | None:
+def search_widely(
+    view: View, pyramid: Pyramid, points: Points, reach_px: int = WIDE_SEARCH_PX
+) -> Array | None:
     """The camera's pose from the soundest patches, each looked for far around its predicted place."""
     tried = points[np.lexsort((points.noise, points.stage != Stage.OPTIMISED))[:_WIDE_SEARCH_POINTS]]
     pixels, warp = np.full((len(tried), 2), np.nan), np.empty((2, 3))
     for row in range(len(tried)):
         predict_warp(view, tried.position[row], tried.origin[row], tried.axes[row], 0.0, warp)
         level = level_of(warp)
-        reach = HALF + (_WIDE_SEARCH_PX >> level)
+        reach = HALF + (reach_px >> level)
         warp[:, 2] -= warp[:, :2] @ [reach, reach]
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         area = cv2.warpAffine(pyramid.levels[level], warp / 2**level, (2 * reach + 1,) * 2, flags=flags)

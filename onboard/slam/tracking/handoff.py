@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from onboard.slam.arrays import Array, Vec3
-from onboard.slam.estimate import PeerEstimate
+from onboard.slam.estimate import ClimbPoint, PeerEstimate
 from onboard.slam.geometry.lens import LensInUse
 from onboard.slam.inertial.buffer import ImuSpan
 from onboard.slam.mapping.points import Features, Points, Sightings
+from onboard.slam.places.correction import Correction
 from onboard.slam.tracking.ekf import Filter
 from onboard.slam.tracking.pyramid import Pyramid
 
@@ -39,6 +40,8 @@ class Snapshot:
     effort: float  # under 1 while work is being shed
     ground_moves: bool  # much of the view does, so new points are doubted
     warning: str  # what weakens the map, if anything does
+    correction: Correction  # into the atlas's frame
+    climb: ClimbPoint | None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import Camera, View
 from onboard.slam.inertial.buffer import ImuBuffer
 from onboard.slam.mapping.points import Features, Sightings
+from onboard.slam.places.correction import Glide
 from onboard.slam.settings import SlamSettings
 from onboard.slam.tracking import brisk
 from onboard.slam.tracking.corrector import Corrector
@@ -50,6 +51,7 @@ class Tracker:
         self._snapshot = snapshot
         self._T_correction = np.eye(4)
         self._T_OW = np.eye(4)
+        self._glide = Glide(snapshot.correction)
         self._state = self._at_keyframe = snapshot.start
         self._gained_since: dict[int, Vec3] = {}  # the velocity, by the IMU, since each recent keyframe
         self._keyframes = 1
@@ -79,6 +81,7 @@ class Tracker:
         self._follower.settle(self.T_WC)
         before = self._state
         self._state = before.propagated(t_ns, self._imu.span(before.t_ns, t_ns))
+        self._glide.follow(snapshot.correction, self._state.p_MS, (t_ns - before.t_ns) * 1e-9)
         gained = self._state.v_M - before.v_M
         self._gained_since = {stamp_ns: earlier + gained for stamp_ns, earlier in self._gained_since.items()}
         rate_S = self._imu.rate(t_ns) - self._state.bias[:3]
@@ -180,7 +183,7 @@ class Tracker:
         peers = {
             index: self._seen_from(peer, state.t_ns, in_map) for index, peer in self._snapshot.peers.items()
         }
-        return Estimate(
+        in_window = Estimate(
             t_ns=state.t_ns,
             R_WS=state.R_MS,
             p_WS=state.p_MS,
@@ -195,7 +198,9 @@ class Tracker:
             quality=min(points / _GOOD_POINTS, 1.0),
             peers=peers,
             ground_W=self._ground_W[:points],
+            climb=self._snapshot.climb,
         )
+        return self._glide.published(in_window)
 
     def _seen_from(self, peer: PeerEstimate, t_ns: int, in_map: Array) -> PeerEstimate:
         """The window relates a peer to our last keyframe. Our way on from there has errors too."""

@@ -42,18 +42,18 @@ def leaves(value, name=""):
         return [leaf for field in fields(value) for leaf in leaves(getattr(value, field.name), field.name)]
     if isinstance(value, list | tuple):
         return [leaf for each in value for leaf in leaves(each, name)]
-    return [(name, np.asarray(value))]
+    return [] if value is None else [(name, np.asarray(value))]
 
 
 def test_every_kind_of_message_comes_through_within_its_quantisation():
-    assert len(real_messages()) == 5
+    assert len(real_messages()) == 6
     for message in real_messages():
         for (name, sent), (_, received) in zip(leaves(message), leaves(decode(encode(message))), strict=True):
-            absolute, relative = TOLERANCES.get(name, (1e-9, 1e-6) if sent.dtype.kind == "f" else (0, 0))
+            absolute, relative = TOLERANCES.get(name, (1e-9, 1e-6) if sent.dtype.kind in "fc" else (0, 0))
             np.testing.assert_allclose(received, sent, rtol=relative, atol=absolute, err_msg=name)
 
 
-@given(st.integers(0, 4), st.floats(0, 1, exclude_max=True))
+@given(st.integers(0, 5), st.floats(0, 1, exclude_max=True))
 def test_a_message_cut_short_or_run_on_is_refused(kind, share):
     data = encode(real_messages()[kind])
     for damaged in (data[: int(share * len(data))], data + b"\0"):
@@ -66,7 +66,7 @@ def test_another_version_is_refused():
         decode(bytes([VERSION + 1]) + encode(real_messages()[0])[1:])
 
 
-@given(st.integers(0, 4), st.integers(0, 340), st.binary(min_size=1, max_size=8) | st.just(b"\xff" * 8))
+@given(st.integers(0, 5), st.integers(0, 340), st.binary(min_size=1, max_size=8) | st.just(b"\xff" * 8))
 def test_a_damaged_message_is_refused_or_else_finite(kind, place, damage):
     data = bytearray(encode(real_messages()[kind]))
     data[place : place + len(damage)] = damage

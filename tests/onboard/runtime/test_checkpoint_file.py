@@ -27,8 +27,9 @@ def test_a_flight_goes_on_from_the_file_and_a_landing_removes_it(tmp_path):
 
 def test_the_kept_sample_opens_and_a_damaged_or_later_one_is_ignored(tmp_path):
     assert CheckpointFile(SAMPLES, 0).read().plan.members == (0, 1)
+    assert [each.epoch for each in CheckpointFile(SAMPLES, 0).read().anchors.footholds] == [150]
     text = (SAMPLES / "uav0.checkpoint").read_text()
-    for unsound in (text[:-9], text.replace('"version":1', '"version":2')):
+    for unsound in (text[:-9], text.replace('"version":1', '"version":3')):
         (tmp_path / "uav0.checkpoint").write_text(unsound)
         assert CheckpointFile(tmp_path, 0).read() is None
 

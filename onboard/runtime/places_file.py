@@ -1,0 +1,66 @@
+"""The atlas's places on disk, where the next process of the same flight finds them.
+
+Each record is a version, a length, a checksum, and the arrays of one keepsake in NumPy's own format.
+"""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onboard.slam.places.store import Keepsake
+
+VERSION = 1
+_HEADER = struct.Struct("<BII")
+
+
+class PlacesFile:
+    """It is only appended to, so a kill spoils no more than the last record. The log reports a bad disk."""
+
+    def __init__(self, folder: Path, index: int) -> None:
+        self._path = folder / f"uav{index}.places"
+
+    def read(self) -> list[Keepsake]:
+        """All up to the first record that is not sound, where the file is cut so that it can go on."""
+        keepsakes: list[Keepsake] = []
+        with suppress(OSError), self._path.open("r+b") as file:
+            sound_bytes = 0
+            while len(header := file.read(_HEADER.size)) == _HEADER.size:
+                version, size, checksum = _HEADER.unpack(header)
+                if version != VERSION or not size or zlib.crc32(body := file.read(size)) != checksum:
+                    break
+                keepsakes.append(_built(Keepsake, np.load(io.BytesIO(body))))
+                sound_bytes = file.tell()
+            file.truncate(sound_bytes)
+        return keepsakes
+
+    def append(self, keepsakes: Iterable[Keepsake]) -> None:
+        for keepsake in keepsakes:
+            body = io.BytesIO()
+            np.savez(body, **_arrays(keepsake))
+            with suppress(OSError), self._path.open("ab") as file:
+                file.write(_HEADER.pack(VERSION, body.tell(), zlib.crc32(body.getvalue())) + body.getvalue())
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self._path.unlink()
+
+
+def _arrays(value: Any, name: str = "") -> dict[str, Any]:
+    if not is_dataclass(value):
+        return {name: value}
+    parts = (_arrays(getattr(value, each.name), f"{name}.{each.name}") for each in fields(value))
+    return {key: array for part in parts for key, array in part.items()}
+
+
+def _built(kind: Any, arrays: Any, name: str = "") -> Any:
+    if not is_dataclass(kind):
+        return int(arrays[name]) if kind is int else arrays[name]
+    assert isinstance(kind, type)
+    return kind(**{each.name: _built(each.type, arrays, f"{name}.{each.name}") for each in fields(kind)})
