@@ -33,7 +33,13 @@ def check(
 
     from longbase.progress import showing_progress
     from onboard.setup.findings import Finding, failed
-    from onboard.setup.ground_check import ROTATION_S, check_kernels, check_on_ground, check_priority
+    from onboard.setup.ground_check import (
+        ROTATION_S,
+        check_kernels,
+        check_on_ground,
+        check_priority,
+        check_speed,
+    )
 
     findings = []
 
@@ -56,7 +62,9 @@ def check(
 
     with showing_progress() as show:
         kernels = check_kernels(settings, lambda share: show("Preparing the estimator", share))
+        speed = check_speed(settings, lambda share: show("Timing the estimator", share))
     report(kernels)
+    report(speed)
     report(check_priority())
     print(f"Keep the aircraft still. Waiting up to {wait:g} s for its sensors and peers.")
     for finding in check_on_ground(settings, wait, will_rotate):

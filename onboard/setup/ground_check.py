@@ -14,6 +14,7 @@ from onboard.runtime.environment import real_time
 from onboard.setup.findings import Finding, Verdict, judge
 from onboard.setup.hand_rotation import check_camera_transform, check_imu_mounting
 from onboard.setup.preflight import preflight
+from onboard.setup.speed_check import judge_load, measure_load
 from onboard.setup.watch import SensorWatch
 from onboard.slam.settings import PRESETS
 from onboard.vehicle import Vehicle
@@ -31,6 +32,11 @@ def check_kernels(vehicle: Vehicle, progress: Callable[[float], None]) -> Findin
     took_s = time.monotonic() - start
     fix = "That is usual once, after installing. If it repeats, set NUMBA_CACHE_DIR to a writable folder."
     return judge("kernels", f"ready in {took_s:.0f} s", fix, warn=took_s > _CACHED_LOAD_S)
+
+
+def check_speed(vehicle: Vehicle, progress: Callable[[float], None]) -> Finding:
+    camera = vehicle.read_rig().lens.resolution, vehicle.camera.rate_hz
+    return judge_load(measure_load(PRESETS[vehicle.estimator], *camera, progress), *camera)
 
 
 def check_priority() -> Finding:
