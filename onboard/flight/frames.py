@@ -11,7 +11,6 @@ See docs/formation.md#frames.
 
 import cmath
 import math
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -21,17 +20,16 @@ from formation.autopilot import LONGEST_ODOMETRY_GAP_NS, GlobalPosition, Odometr
 from formation.controller import Point, point
 from formation.geometry import LevelTransform, displaced, lean_of, length, level_of, raised, wrap, yaw_of
 from formation.motion import Carrot, shorten
+from onboard.flight.footholds import Bearings, Foothold, Footholds
 from onboard.flight.navigation.reckoning import DeadReckoning, lean_towards
 from onboard.flight.navigation.wind import Wind, WindFilter
 from onboard.slam.arrays import Array, Mat3, Vec3
-from onboard.slam.estimate import ClimbPoint, Estimate
+from onboard.slam.estimate import Estimate
 from onboard.slam.rig import Rig
 
 _EXTRAPOLATED_NS = 1_000_000_000  # for so long the autopilot's last position and velocity will do
 _LARGEST_STEP_M = 0.05  # of the estimate, beyond its motion, that is passed on
 _FALSE_STEP_M = 0.5  # and that is no correction of the estimator's, but a fault
-_REMEMBERED_EPOCHS = 8
-_CLIMB_TICKS = 1000
 _FOLLOW_S = 1.0  # how quickly T_LH follows the difference between the autopilot and vision
 _REALIGN_S, _REALIGN_M_S = 3.0, 0.2  # how V follows L while GPS moves L
 _GROUND_S = 1.5
@@ -39,14 +37,6 @@ _LEAN_WITHIN_S = 1.0  # of the end of the autopilot's dead reckoning, so that it
 _PROBATION_S = 2.0  # of being aided again, before it will follow positions
 _IN_THE_WIND_M = 3.0
 _CALM = Wind()
-
-
-class Foothold(Struct, frozen=True):
-    """What we know of one epoch's W, should it come back."""
-
-    epoch: int
-    home_W: Point
-    steady_yaw: float  # turns W's axes to those that H had when vision first began
 
 
 class Anchors(Struct, frozen=True):
@@ -94,9 +84,7 @@ class Frames:
         self._now_ns = 0
         self._sent: tuple[int, Vec3, Vec3] | None = None  # the last odometry: when, and its motion in V
         self._odometry_is_placed = False  # V continues what the autopilot last had
-        self._climb: deque[tuple[int, complex]] = deque(maxlen=_CLIMB_TICKS)  # from home, before vision
-        self._climb_drift: tuple[int, complex] | None = None  # at one moment of that
-        self._footholds: dict[int, Foothold] = {}
+        self.footholds = Footholds()
         self.steady_turn = 1 + 0j  # from H's axes to ones that stay as they are on the ground
 
     @property
@@ -127,7 +115,7 @@ class Frames:
             home_on_earth=self.home_on_earth,
             home_is_surveyed=self.home_is_surveyed,
             wind=self.wind.wind,
-            footholds=tuple(self._footholds.values()),
+            footholds=tuple(self.footholds.by_epoch.values()),
             steady_yaw=cmath.phase(self.steady_turn),
         )
 
@@ -137,7 +125,7 @@ class Frames:
         self.home, self.home_on_earth = np.array(anchors.home), anchors.home_on_earth
         self._ground_z, self.home_is_surveyed = anchors.ground_z, anchors.home_is_surveyed
         self.wind.wind = anchors.wind
-        self._footholds = {each.epoch: each for each in anchors.footholds}
+        self.footholds = Footholds(anchors.footholds)
         self.steady_turn = cmath.rect(1.0, anchors.steady_yaw)
 
     def update(self, now_ns: int, telemetry: Telemetry, estimate: Estimate | None, commanded: Vec3) -> None:
@@ -163,21 +151,26 @@ class Frames:
             self.position, self.velocity = self.position + commanded * min(dt, 1.0), commanded
         if estimate is not None or telemetry.aided:
             self.reckoning = None
-        if estimate is not None:
+        if estimate is not None and self.epoch is not None:
             self._follow_vision(estimate, dt if unbroken else None)
             if p_LB is not None and unbroken:
                 self._follow_autopilot(telemetry, p_LB, math.inf if resumed or self.leans else dt)
             if not (unbroken and self._odometry_is_placed) or dt * 1e9 > LONGEST_ODOMETRY_GAP_NS:
                 self._place_odometry(p_LB, unbroken)
-            self._keep_home(estimate)
+            found = self.footholds.bearings(
+                self.epoch, self.T_HW, self.position, estimate.climb, self._bearings
+            )
+            self.home, self.steady_turn, self.slipped = found
             if self._odometry_is_placed:
                 self._sent = now_ns, self._T_VH(self.position), self._T_VH.turn(self.velocity)
 
         if not telemetry.armed:
             self.home, self._ground_z = self.position, float(self.position[2])
-            self._footholds.clear()
-        if not self._footholds:
-            self._climb.append((now_ns, level_of(self.position - self.home)))
+            self.footholds.by_epoch.clear()
+        adrift_s = 0.0 if estimate or self.fix else dt
+        self.footholds.note_motion(
+            now_ns, level_of(self.position - self.home), length(self.velocity) * dt, adrift_s
+        )
         if telemetry.global_position and (not telemetry.armed or self.home_on_earth is None):
             self.home_on_earth = displaced(telemetry.global_position, self.home - self.position)
             self.home_is_surveyed = not telemetry.armed
@@ -266,28 +259,9 @@ class Frames:
             return
         self._odometry_is_placed = True
 
-    def _keep_home(self, estimate: Estimate) -> None:
-        """H keeps the drift that loop closure takes out, and slips while we are blind. W knows better."""
-        epoch = estimate.epoch
-        foothold = self._footholds.get(epoch) or Foothold(
-            epoch, point(self.T_HW.inverse()(self.home)), cmath.phase(self.steady_turn) + self.T_HW.yaw
-        )
-        self.home = self.T_HW(np.array(foothold.home_W))
-        self.steady_turn = cmath.rect(1.0, foothold.steady_yaw - self.T_HW.yaw)
-        if estimate.climb and (home := self._home_by(estimate.climb)) is not None:
-            self.home = raised(home, self.home.item(2))
-            foothold = Foothold(epoch, point(self.T_HW.inverse()(self.home)), foothold.steady_yaw)
-        self._footholds[epoch] = foothold
-        if len(self._footholds) > _REMEMBERED_EPOCHS:
-            del self._footholds[list(self._footholds)[1]]  # the first is the one that saw the take-off
-
-    def _home_by(self, climb: ClimbPoint) -> complex | None:
-        """Vision shows where we were low in the climb, before the autopilot had drifted much."""
-        if self._climb_drift is None or self._climb_drift[0] != climb.t_ns:
-            if not self._climb or not self._climb[0][0] <= climb.t_ns <= self._climb[-1][0]:
-                return None
-            self._climb_drift = climb.t_ns, min(self._climb, key=lambda each: abs(each[0] - climb.t_ns))[1]
-        return level_of(self.T_HW(climb.p_WS)) - self._climb_drift[1]
+    @property
+    def _bearings(self) -> Bearings:
+        return Bearings(self.home, self.steady_turn, self.slipped)
 
     def _follow_vision(self, estimate: Estimate, dt: float | None) -> None:
         """`dt` is None where the estimate is new to us: then O is pinned to the pose that we have."""
@@ -305,8 +279,8 @@ class Frames:
             step = self._T_HO(p_OB) - self.position - (velocity + self.velocity) * (dt / 2)
             if length(step) > _LARGEST_STEP_M:
                 self._T_HO = self._T_HO.shifted(shorten(step, _LARGEST_STEP_M) - step)
-            if length(step) > _FALSE_STEP_M:  # home stays where it is in H
-                self._footholds.pop(estimate.epoch, None)
+            if length(step) > _FALSE_STEP_M and self.epoch is not None:
+                self.footholds.note_false_step(self.epoch, self._T_HO @ T_OW, self._bearings)
         self.position, self.velocity, self.R_HB = self._T_HO(p_OB), velocity, self._T_HO.R @ R_OB
         self.T_HW = self._T_HO @ T_OW
 

@@ -1,9 +1,8 @@
 """The atlas's places on disk, where the next process of the same flight finds them.
 
-Each record is a version, a length, a checksum, and the arrays of one keepsake in NumPy's own format.
+Each record is a version, a length, a checksum, and the arrays of one keepsake in MessagePack.
 """
 
-import io
 import struct
 import zlib
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from onboard.slam.places.store import Keepsake
@@ -35,17 +35,16 @@ class PlacesFile:
                 version, size, checksum = _HEADER.unpack(header)
                 if version != VERSION or not size or zlib.crc32(body := file.read(size)) != checksum:
                     break
-                keepsakes.append(_built(Keepsake, np.load(io.BytesIO(body))))
+                keepsakes.append(_built(Keepsake, msgspec.msgpack.decode(body)))
                 sound_bytes = file.tell()
             file.truncate(sound_bytes)
         return keepsakes
 
     def append(self, keepsakes: Iterable[Keepsake]) -> None:
         for keepsake in keepsakes:
-            body = io.BytesIO()
-            np.savez(body, **_arrays(keepsake))
+            body = msgspec.msgpack.encode(_arrays(keepsake))
             with suppress(OSError), self._path.open("ab") as file:
-                file.write(_HEADER.pack(VERSION, body.tell(), zlib.crc32(body.getvalue())) + body.getvalue())
+                file.write(_HEADER.pack(VERSION, len(body), zlib.crc32(body)) + body)
 
     def discard(self) -> None:
         with suppress(OSError):
@@ -54,13 +53,16 @@ class PlacesFile:
 
 def _arrays(value: Any, name: str = "") -> dict[str, Any]:
     if not is_dataclass(value):
-        return {name: value}
+        array = np.asarray(value)
+        return {name: (array.dtype.str, array.shape, array.tobytes())}
     parts = (_arrays(getattr(value, each.name), f"{name}.{each.name}") for each in fields(value))
     return {key: array for part in parts for key, array in part.items()}
 
 
 def _built(kind: Any, arrays: Any, name: str = "") -> Any:
     if not is_dataclass(kind):
-        return int(arrays[name]) if kind is int else arrays[name]
+        dtype, shape, data = arrays[name]
+        array = np.frombuffer(data, dtype).reshape(shape)
+        return int(array) if kind is int else array.copy()
     assert isinstance(kind, type)
     return kind(**{each.name: _built(each.type, arrays, f"{name}.{each.name}") for each in fields(kind)})

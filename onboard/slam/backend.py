@@ -106,7 +106,7 @@ class Backend:
         if self._mapper is None and initialiser.start:
             self._mapper = Mapper(self._index, self._rig, self._settings, initialiser.start)
             self.keyframes.append(self._mapper.first_keyframe)
-            self._atlas.start_again()
+            self._atlas.start_again(founding=initialiser.start.handover.correction is None)
         return outbox
 
     def _with_correction(self, message: Message, now_ns: int) -> Message:

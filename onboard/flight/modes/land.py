@@ -21,6 +21,7 @@ _SPARE_S = 60.0  # allowed on top of a slow descent
 _SETTLING_S = 2.0  # from touching the ground until the autopilot knows it
 _HANDOVER_M_S = 0.5
 _REACH_M, _AIM_M_S = 10.0, 1.5  # from how far, and how fast, we make for the place that was planned
+_LOW_REACH_M = 1.0
 _AIM_GAIN = 0.5  # the wind changes on the way down, and the aircraft does not follow its setpoint exactly
 # We come down within a funnel over it, and wait at the funnel's wall if we are outside.
 _FUNNEL_FOOT_M, _FUNNEL_RADIUS_M, _FUNNEL_SLOPE, _FUNNEL_TOP_M = 0.6, 0.1, 6.0, TOUCHDOWN_M + 1
@@ -57,7 +58,10 @@ class LandMode(Mode):
             self._sidestep_s += now.dt
             return Intent(np.zeros(3), berth_m=berth_m)
 
-        if not is_stuck(now, carrot) and (gap := self._way_to_spot(now)) is not None:
+        gap = self._way_to_spot(now)
+        if now.height_m < TOUCHDOWN_M and (gap is None or abs(gap) > _LOW_REACH_M):
+            self._aim_s = math.inf  # so low, we do not go looking for it
+        elif gap is not None and telemetry.in_air and not is_stuck(now, carrot):
             return self._aim(now, carrot, gap)
         low = now.height_m < TOUCHDOWN_M or is_stuck(now, carrot) or not telemetry.in_air
         needs_s = max(now.height_m, 0.0) / TOUCHDOWN_M_S + _SETTLING_S
@@ -71,9 +75,8 @@ class LandMode(Mode):
 
     def _way_to_spot(self, now: Situation) -> complex | None:
         """None unless the landing is a planned one, and vision can still take us there."""
-        if now.height_m < _LOWEST_AIM_M or (now.objection and now.height_m < TOUCHDOWN_M):
-            self._aim_s = math.inf
-        if now.objection or now.telemetry.control is not Control.COMPANION or self._aim_s > _LONGEST_AIM_S:
+        steers = now.telemetry.control is Control.COMPANION and not now.objection
+        if not steers or now.height_m < _LOWEST_AIM_M or self._aim_s > _LONGEST_AIM_S:
             return None
         if self._came_home or (now.homeward and now.steps_flown):
             gap = -now.outlook.place

@@ -4,6 +4,7 @@ Level places are complex. `seen` ones are counted from home, along the axes of `
 Fixes are east and north of `Frames.home_on_earth`.
 """
 
+import copy
 import math
 from collections import deque
 from typing import NamedTuple
@@ -17,7 +18,8 @@ _COMPASS_SIGMA, _VISION_SCALE_SIGMA = math.radians(5.0), 0.01
 _SURVEYED_SIGMA_M, _GIVEN_SIGMA_M = 2.0, 30.0
 _WANDER_M, _WANDER_S, _NOISE_M = 0.8, 60.0, 0.4  # of a receiver
 _SHIFT_WALK, _TURN_WALK = 0.02, 2e-4  # of vision, in each root metre
-_BREAK_SIGMA_M, _BREAK_TURN_SIGMA = 5.0, math.radians(1.0)  # what a spell without vision may have cost
+# What a spell without vision may have cost: with GPS, adrift, and in heading.
+_BREAK_SIGMA_M, _SLIP_SIGMA_M, _BREAK_TURN_SIGMA = 5.0, 30.0, math.radians(1.0)
 _GATE_SIGMAS = 4.0
 _PLACE, _FACTOR, _WANDER = range(3)
 
@@ -44,6 +46,7 @@ class _Sample(NamedTuple):
     t_s: float
     seen: complex
     fix: complex
+    break_sigma_m: float = 0.0  # if it is the first in a new frame
 
 
 class Georeference:
@@ -52,22 +55,26 @@ class Georeference:
     def __init__(self) -> None:
         self.tie: Tie | None = None  # None until a fix has been used
         self._waiting: deque[_Sample] = deque()
-        self._sampled_s = -math.inf
+        self._sampled_s, self._break_sigma_m = -math.inf, 0.0
         self._last: _Sample | None = None
         self._state, self._covariance = np.zeros(3, complex), np.zeros((3, 3), complex)
 
     def add(self, t_s: float, seen: complex, fix: complex) -> None:
         if t_s - self._sampled_s >= _SAMPLE_S:
             self._sampled_s = t_s
-            self._waiting.append(_Sample(t_s, seen, fix))
+            self._waiting.append(_Sample(t_s, seen, fix, self._break_sigma_m))
+            self._break_sigma_m = 0.0
 
     def distrust(self) -> None:
         """GPS and vision have parted, so what they said in the last seconds is void."""
+        self._break_sigma_m = max([self._break_sigma_m, *(each.break_sigma_m for each in self._waiting)])
         self._waiting.clear()
 
-    def note_break(self) -> None:
-        """Vision has come back in a frame that is new."""
-        self._covariance += np.diag([_BREAK_SIGMA_M**2, _BREAK_TURN_SIGMA**2, 0.0])
+    def carried_over(self, slipped: bool) -> "Georeference":
+        """A copy for a new frame of vision's."""
+        carried = copy.deepcopy(self)
+        carried._break_sigma_m = _SLIP_SIGMA_M if slipped else _BREAK_SIGMA_M
+        return carried
 
     def advance(self, t_s: float, home_is_surveyed: bool) -> None:
         while self._waiting and t_s - self._waiting[0].t_s >= _QUARANTINE_S:
@@ -88,6 +95,8 @@ class Georeference:
         F = np.array([[1, way, 0], [0, 1, 0], [0, 0, kept]])
         noise = [abs(way) * _SHIFT_WALK**2, abs(way) * _TURN_WALK**2, (1 - kept**2) * _WANDER_M**2]
         self._state, self._covariance = F @ self._state, F @ self._covariance @ F.conj().T + np.diag(noise)
+        if sample.break_sigma_m:
+            self._covariance += np.diag([sample.break_sigma_m, _BREAK_TURN_SIGMA, 0.0]) ** 2
         self._last = sample
 
     def _correct(self, sample: _Sample) -> None:

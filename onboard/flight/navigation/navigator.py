@@ -60,7 +60,7 @@ class Navigator:
         self.georeference = Georeference()
         self.way = WayHome(Fence.around(None, (), settings.safety.fence_radius_m))
         self._fenced: tuple[OnEarth | None, tuple[Zone, ...]] = (None, ())
-        self._tied_epochs: set[int] = set()
+        self._georeferences: dict[int, Georeference] = {}  # by epoch, since each W has its own errors
         self._battery = BatteryGauge()
         self._cost: tuple[int, float] | None = None  # when it was worked out, and in per cent
         self._seen: tuple[int | None, int] = (None, 0)  # the map on which vision was last sound, and when
@@ -77,15 +77,18 @@ class Navigator:
 
     def tie_to_earth(self, now_ns: int, reports: Iterable[Report]) -> None:
         """Call after the frames are updated."""
-        frames, georeference = self._frames, self.georeference
+        frames = self._frames
+        if frames.epoch is not None:
+            if frames.epoch not in self._georeferences:
+                self._georeferences[frames.epoch] = self.georeference.carried_over(frames.slipped)
+            if frames.epoch not in frames.footholds.disowned:
+                self.georeference = self._georeferences[frames.epoch]
+        georeference = self.georeference
         if self.gps.doubted:
             georeference.distrust()
         georeference.advance(now_ns * 1e-9, frames.home_is_surveyed)
         if frames.epoch is None or frames.home_on_earth is None:
             return
-        if frames.epoch not in self._tied_epochs:
-            self._tied_epochs.add(frames.epoch)
-            georeference.note_break()
         if pooled := self.pooled_fix(reports):
             seen = frames.steady_turn * level_of(pooled[0] - frames.home)
             georeference.add(now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled[1]))
@@ -136,14 +139,17 @@ class Navigator:
     ) -> Outlook:
         """`goes_home` is False once the flight is to end somewhere else."""
         frames, on_earth = self._frames, self.on_earth
-        self._keep_fence(on_earth if zones else None, zones)
         place, by_gps = level_of(frames.position - frames.home), None
         if frames.home_on_earth and on_earth and (fix := telemetry.global_position):
-            by_gps = way_between(frames.home_on_earth, fix) / on_earth.factor
+            from_home = way_between(frames.home_on_earth, fix) / on_earth.factor
             # Unchecked by vision, GPS may mend the compass's error, but no more unless we have drifted.
-            mends = frames.estimate is None and abs(by_gps - place) < _MENDED_M + _MENDED_SHARE * abs(place)
+            mends = frames.estimate is None and abs(from_home - place) < _MENDED_M + _MENDED_SHARE * abs(
+                place
+            )
             if frames.fix and frames.home_is_surveyed and (mends or frames.slipped):
-                place = by_gps
+                place, on_earth = from_home, on_earth._replace(home=frames.home_on_earth)
+            by_gps = way_between(on_earth.home, fix) / on_earth.factor
+        self._keep_fence(on_earth if zones else None, zones)
         battery_pct = telemetry.battery_pct
         if battery_pct is not None and telemetry.in_air:
             wind = frames.wind.wind.at(frames.height_m)

@@ -147,7 +147,7 @@ class SharedPlan:
         assert frames.epoch is not None
         places_W = {peer: np.array(each.sighting.p_W) for peer, each in others.items() if each.sighting}
         places_W[self._index] = frames.T_HW.inverse()(frames.position)
-        if frames.epoch in self.T_GWs:
+        if frames.epoch in self.T_GWs and frames.epoch not in frames.footholds.disowned:
             self.T_HG = frames.T_HW @ self.T_GWs[frames.epoch].inverse()
         elif self.T_HG is None:
             centre_H = frames.T_HW(np.mean(list(places_W.values()), axis=0))

@@ -1,5 +1,6 @@
 """When to store a place, when to look for one, and what the team agrees on. See docs/loop-closure.md."""
 
+import copy
 import math
 from collections.abc import Iterable
 
@@ -35,21 +36,21 @@ class Atlas:
 
     def __init__(self, keepsakes: Iterable[Keepsake] = ()) -> None:
         self.store = Store(keepsakes)
-        self.opinion: Correction | None = None  # our own, once the present map has shown us a scene
         self.glimpses = Glimpses()
-        self.climb_point: ClimbPoint | None = None  # in W as it is now
         self._climb: Climb | None = None  # in the first place's W
         self._heard: dict[int, tuple[int, Correction]] = {}
-        self._look_ns = self._recognition_ns = 0  # when each is next due
-        self._settled_ns = self._misses = 0
-        self._resting: dict[int, int] = {}  # until when, by a place's stamp
+        self.start_again(founding=True)
 
     def hear(self, peer: int, opinion: Correction, now_ns: int) -> None:
         self._heard[peer] = now_ns, opinion
 
-    def start_again(self) -> None:
-        """A new map has begun."""
-        self.opinion = self.climb_point = None
+    def start_again(self, founding: bool) -> None:
+        """A new map has begun, in a new W or in a neighbour's."""
+        self.opinion: Correction | None = None  # our own, once the map has shown us a scene
+        self.climb_point: ClimbPoint | None = None  # in W as it is now
+        self._founding, self._misses = founding, 0
+        self._look_ns = self._recognition_ns = self._settled_ns = 0  # when each is due
+        self._resting: dict[int, int] = {}  # until when, by a place's stamp
 
     def agreed(self, epoch: int, now_ns: int) -> Correction:
         """The team's correction for this W. Until we have an opinion, even an old one will do."""
@@ -78,7 +79,7 @@ class Atlas:
                 self._climb = Climb(scene, glimpses)
             store.add(scene)
             self._resting[scene.stamp_ns] = scene.stamp_ns + _YOUNGEST_NS
-        self.opinion = drift.correction(scene.epoch)
+        self.opinion = store.drift.correction(scene.epoch)
         self.climb_point = self._follow_climb(self.opinion)
         return closure
 
@@ -119,25 +120,28 @@ class Atlas:
         self._resting[place.stamp_ns] = scene.stamp_ns + _REST_NS
         sighted = verify(scene, place, drift.predict(index + 1, scene.view.T_WC), reaches_px[index])
         closure = self._accept(scene, index, sighted) if sighted else None
-        self._misses = 0 if closure else self._misses + 1
+        self._misses += closure is None
         if self._misses >= _PATIENCE:
             drift.loosen(sigmas[index] * scene.distance_m, scene.distance_m)
         return closure
 
     def _in_senior_frames(self) -> Array:
         """A mask of the places whose frame we would give ours up for."""
-        epochs, ours = self.store.drift.knots.atlas_epoch, self.opinion
-        founded_by_this_map = ours is None or ours.atlas_epoch == ours.epoch
-        return epochs[1:] != epochs[0] if founded_by_this_map else epochs[1:] < epochs[0]
+        epochs, present = self.store.drift.knots.atlas_epoch, self.store.in_present_frame
+        stored_earlier = np.cumsum(present) == 0
+        is_new = self._founding and (self.opinion is None or self.opinion.atlas_epoch == self.opinion.epoch)
+        return stored_earlier & (is_new | (epochs[1:] < epochs[0]))
 
     def _accept(self, scene: Scene, index: int, sighted: Sighted) -> Closure | None:
         drift, knot = self.store.drift, index + 1
         found_again = not self.store.in_present_frame[index]
         if found_again:
+            drift = copy.deepcopy(drift)  # the gate may yet refuse it
             drift.move_into(self._correction_by(scene, knot, sighted), scene.distance_m)
         before_A = drift.knots.p_AC[0].copy()
         if not drift.update(knot, scene, sighted):
             return None
+        self.store.drift, self._misses = drift, 0
         return Closure(
             place_t_ns=self.store.places[index].stamp_ns,
             epoch=int(drift.knots.atlas_epoch[0]),

@@ -35,14 +35,18 @@ class Store:
         self.drift = Drift.empty()
         self.keepsakes: deque[Keepsake] = deque(maxlen=16)  # for any one thread to take
         by_stamp: dict[int, Place] = {}
-        for each in keepsakes:
-            by_stamp[each.place.stamp_ns] = each.place
-            by_stamp = {stamp_ns: by_stamp[stamp_ns] for stamp_ns in each.stamps_ns if stamp_ns in by_stamp}
-            kept = np.isin(each.stamps_ns, list(by_stamp))
-            variances = np.vstack([np.zeros(SIZE), each.variances[kept]])
+        last = None
+        for last in keepsakes:
+            by_stamp[last.place.stamp_ns] = last.place
+            by_stamp = {
+                stamp_ns: by_stamp[stamp_ns] for stamp_ns in last.stamps_ns.tolist() if stamp_ns in by_stamp
+            }
+        if last:
+            kept = np.isin(last.stamps_ns, list(by_stamp))
+            variances = np.vstack([np.zeros(SIZE), last.variances[kept]])
             self.places, self.drift = (
                 [*by_stamp.values()],
-                Drift(self.drift.knots[:1] + each.knots[kept], variances),
+                Drift(self.drift.knots + last.knots[kept], variances),
             )
         self._middles_W = np.array([place.middle_W for place in self.places]).reshape(-1, 3)
 

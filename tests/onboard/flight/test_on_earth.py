@@ -9,6 +9,8 @@ from formation.geometry import LevelTransform, displaced
 from formation.mission_files import Mission, Waypoint
 from formation.steps import FormUp, GoTo, Hold, Land, ReturnHome, TakeOff
 from hil.point_mass.autopilot import EARTH
+from hil.point_mass.estimator import Map
+from onboard.flight.footholds import Bearings
 from onboard.flight.navigation.georeference import Georeference
 from onboard.flight.state import Phase
 from tests.onboard.flight.skies import DT, LINE, NO_SWEEP, Sky, assert_home
@@ -49,6 +51,38 @@ def test_a_long_way_with_gps_shows_the_scale_too():
 def test_fixes_from_just_before_gps_is_doubted_teach_nothing():
     tie = tie_after(lambda t_s: 5.0 * t_s + 0.5j * max(t_s - 50, 0), 90, distrust_at=58)
     assert abs(tie.turn) < 1e-6 and abs(tie.home) < 1e-3
+
+
+def test_a_slip_between_two_maps_is_not_taken_for_a_turn():
+    georeference = Georeference()
+    for t_s in range(90):
+        if t_s == 50:
+            georeference = georeference.carried_over(slipped=True)
+        georeference.add(t_s, 5.0 * t_s + 20j * (t_s >= 50), 5.0 * t_s + 0j)
+        georeference.advance(t_s, home_is_surveyed=True)
+    assert abs(georeference.tie.turn) < 0.002 and abs(georeference.tie.home + 20j) < 1
+
+
+def test_a_frame_that_comes_back_on_other_ground_does_not_move_home():
+    sky = Sky([TakeOff(20), FormUp(), GoTo(40, 0), Hold(25), ReturnHome()], settings=NO_SWEEP)
+    sky.run_to_step(3)
+    epoch, T_W = sky.estimators[0].map
+    sky.lose_the_map()
+    sky.run(8)
+    look_alike = Map(epoch, T_W.shifted(np.array([45.0, 0, 0])))
+    for estimator in sky.estimators:
+        estimator.map = look_alike
+    assert_home(sky, within_m=1)
+
+
+def test_near_the_ground_an_aircraft_does_not_chase_its_landing_place():
+    sky = Sky([TakeOff(15), ReturnHome()], settings=NO_SWEEP)
+    sky.run(60, until=lambda: sky.phases()[0] is Phase.LANDING and sky.bodies[0].p[2] < 2.5)
+    frames = sky.aircraft[0].logic.frames
+    frames.footholds.note_false_step(
+        frames.epoch, frames.T_HW, Bearings(frames.home + np.array([5.0, 0, 0]), 1, False)
+    )
+    assert_home(sky, within_m=0.5)
 
 
 def test_each_aircraft_lands_on_its_own_take_off_point():

@@ -185,6 +185,6 @@ def test_logs_that_cannot_be_replayed_say_why(tmp_path, flight, damage, message)
 
 def test_a_log_from_a_newer_version_is_refused(tmp_path):
     path = Flight(seconds=1).write(tmp_path) / "uav0.mcap"
-    path.write_bytes(path.read_bytes().replace(b"version\1\0\0\0001", b"version\1\0\0\0002"))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    path.write_bytes(path.read_bytes().replace(b"version\1\0\0\0002", b"version\1\0\0\0003"))
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         open_recording(tmp_path)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from onboard.runtime.places_file import PlacesFile
 from onboard.slam.estimate import Estimate, PeerEstimate, State
-from onboard.slam.geometry import pose
+from onboard.slam.geometry import pose, rotation
 from onboard.slam.places import store
 from onboard.slam.places.atlas import Atlas
 from onboard.slam.places.climb import Climb, Glimpse
@@ -59,7 +59,7 @@ def test_drift_that_the_window_gave_no_sign_of_is_found_in_the_end(field):
 
 def test_a_new_map_finds_the_old_frame_and_a_peer_follows(field):
     finder, follower, place = knowing(field), Atlas(), np.array([6.0, 4.0, 35.0])
-    finder.start_again()
+    finder.start_again(founding=True)
     seen = scene(field, 20, place, 1.0, ELSEWHERE, epoch=9)
     show(follower, seen)
     assert show(finder, seen).found_again
@@ -69,9 +69,23 @@ def test_a_new_map_finds_the_old_frame_and_a_peer_follows(field):
         assert atlas.opinion.atlas_epoch == 1 and error_m(atlas, seen, place) < 0.15
 
 
+def test_a_frame_is_not_taken_on_a_match_that_the_gate_refuses(field):
+    atlas = knowing(field)
+    atlas.start_again(founding=True)
+    tilted = ELSEWHERE @ pose.make(rotation.exp(np.array([0.05, 0.0, 0.0])), np.zeros(3))
+    assert show(atlas, scene(field, 20, START, 1.0, tilted, epoch=9)) is None
+    assert atlas.opinion.atlas_epoch == 9
+
+
+def test_a_guest_does_not_lead_its_hosts_out_of_an_older_frame(field):
+    atlas = knowing(field)
+    atlas.start_again(founding=False)
+    assert show(atlas, scene(field, 20, START, 1.0, ELSEWHERE, epoch=0)) is None
+
+
 def test_ground_never_seen_is_not_recognised(field):
     atlas = knowing(field)
-    atlas.start_again()
+    atlas.start_again(founding=True)
     assert show(atlas, scene(field, 20, np.array([70.0, 60.0, 30.0]), 1.0, ELSEWHERE, epoch=9)) is None
     assert atlas.opinion.atlas_epoch == 9
 
@@ -80,7 +94,7 @@ def test_ground_never_seen_is_not_recognised(field):
 def test_ground_that_repeats_does_not_give_a_frame_back(tile_m):
     picture = ground(tile_m)
     atlas = knowing(picture, (20, 0, 30), (40, 0, 30))
-    atlas.start_again()
+    atlas.start_again(founding=True)
     assert show(atlas, scene(picture, 30, np.array([40.0, 2.0, 30.0]), 1.0, ELSEWHERE, epoch=9)) is None
 
 
