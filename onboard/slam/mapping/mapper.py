@@ -34,7 +34,6 @@ from onboard.slam.window.window import Window
 _ROUND_JITTER_S = 0.01
 _SOUND_IMU_SIGMAS = 3.0
 _LEAST_SCALE_SIGMA, _WORST_SCALE_SIGMA = 0.002, 0.08
-_SCALE_SIGMA_GROWTH = 1.01  # for each keyframe
 
 
 class Mapper:
@@ -53,7 +52,7 @@ class Mapper:
             first.pyramid,
             view_of(first.lens.camera, first.state, rig.T_SC, first.rate_S),
         )
-        self._last_scale_sigma = _WORST_SCALE_SIGMA
+        self._scale_sigma = _WORST_SCALE_SIGMA
         self._moved_W = np.zeros(3)  # our position, by the window, since the last scene
         self._T_correction = np.eye(4)
         self._motion: WindowMotion | None = None
@@ -210,7 +209,7 @@ class Mapper:
             v_W=motion[:3],
             gyro_bias=motion[3:6],
             tilt_sigma=math.sqrt(self.window.uncertainty.own.diagonal()[:2].mean()),
-            scale_sigma=self._scale_sigma(),
+            scale_sigma=self._least_scale_sigma(),
             moved_m=rotation.norm(moved_W),
         )
 
@@ -235,20 +234,14 @@ class Mapper:
             closure=closure,
         )
 
-    def _scale_sigma(self) -> float:
-        """The scale is as sure as the length of the surest baseline. Without one, it is only slowly lost."""
-        window, variances = self.window, []
+    def _least_scale_sigma(self) -> float:
+        """The scale is as sure as the length of a baseline has ever been, for the prior keeps it."""
+        window = self.window
         for peer in window.uncertainty.relative.keys() & window.edges.keys():
             baseline = window.tracks[peer][-1].T_WC[:3, 3] - window.own[-1].T_WC[:3, 3]
-            variances.append(
-                baseline @ window.uncertainty.relative[peer] @ baseline / (baseline @ baseline) ** 2
-            )
-        if variances:
-            sigma = math.sqrt(max(min(variances), 0.0) + _LEAST_SCALE_SIGMA**2)
-            self._last_scale_sigma = min(
-                sigma, _SCALE_SIGMA_GROWTH * self._last_scale_sigma, _WORST_SCALE_SIGMA
-            )
-        return self._last_scale_sigma
+            variance = baseline @ window.uncertainty.relative[peer] @ baseline / (baseline @ baseline) ** 2
+            self._scale_sigma = min(self._scale_sigma, math.sqrt(abs(variance) + _LEAST_SCALE_SIGMA**2))
+        return self._scale_sigma
 
     def _peer_estimate(self, peer: int) -> PeerEstimate:
         newest, mount = self.window.tracks[peer][-1], self.window.mounts[peer]

@@ -99,6 +99,7 @@ class Atlas:
         self._resting = {stamp: until for stamp, until in self._resting.items() if until > scene.stamp_ns}
         steps, middles_A = store.steps_from(scene), store.middles_A
         near = np.flatnonzero(steps < _FURTHEST_STEPS).tolist()
+        near = [k for k in near if store.places[k].stamp_ns not in self._resting]
         sigmas = {k: drift.sigma_m(k + 1, middles_A[k]) / scene.distance_m for k in near}
         reaches_px = {k: _REACH_SIGMAS * sigma * scene.view.camera.fx for k, sigma in sigmas.items()}
 
@@ -110,9 +111,9 @@ class Atlas:
             if found and (sighted := verify(scene, store.places[found.place], found.T_WC, WIDE_SEARCH_PX)):
                 return self._accept(scene, found.place, sighted)
 
-        rested = [k for k in near if store.places[k].stamp_ns not in self._resting and not wanted[k]]
+        within_reach = [k for k in near if not wanted[k]]
         # The most is learnt from a place that we have drifted far from, and that fills the view.
-        index = max(rested, key=lambda k: sigmas[k] / (1 + steps[k] ** 2), default=None)
+        index = max(within_reach, key=lambda k: sigmas[k] / (1 + steps[k] ** 2), default=None)
         check_is_due = self._misses or scene.stamp_ns >= self._look_ns + _CHECK_PERIOD_NS
         if index is None or not (sigmas[index] > _WORTH_A_LOOK or check_is_due):
             return None
