@@ -76,7 +76,7 @@ class Senses:
 
         self.flown |= telemetry.in_air if self._settings.estimate_only else telemetry.armed
         plan, stage, reports = team.shared.plan, self._stage(telemetry, last), team.reports(now_ns)
-        self.navigator.tie_to_earth(now_ns, reports.values())
+        self.navigator.tie_to_earth(now_ns, reports)
         guard_m = guard_distance(team.tuning.settings.min_baseline_m)
         trust_ranges = Fault.NOT_CLEAR not in faults
         first_climb = plan is None and telemetry.armed and not frames.leans

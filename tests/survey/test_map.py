@@ -21,6 +21,7 @@ from onboard.records.recordings.sources import open_recording
 from onboard.records.report.evaluation import rigid_alignment
 from onboard.replay import replay
 from onboard.slam.geometry import pose
+from onboard.slam.settings import SlamSettings
 from survey import NoMap
 from survey.inertial import ImuRecord, ImuState
 from survey.mapping import make_map
@@ -130,7 +131,7 @@ def logs_with_a_reset(folder, tmp_path_factory):
     pair, out = open_recording(folder).subset([0, 1]), tmp_path_factory.mktemp("logs")
     restart = Command(6 * S, "restart", "a test")
     team = {n: replace(each, commands=[*each.commands, restart]) for n, each in pair.aircraft.items()}
-    replay(replace(pair, aircraft=team), out, images="jpeg")
+    replay(replace(pair, aircraft=team), out, SlamSettings(loop_closure=False), images="jpeg")
     return out
 
 

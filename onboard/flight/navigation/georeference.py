@@ -20,6 +20,7 @@ _WANDER_M, _WANDER_S, _NOISE_M = 0.8, 60.0, 0.4  # of a receiver
 _SHIFT_WALK, _TURN_WALK = 0.02, 2e-4  # of vision, in each root metre
 # What a spell without vision may have cost: with GPS, adrift, and in heading.
 _BREAK_SIGMA_M, _SLIP_SIGMA_M, _BREAK_TURN_SIGMA = 5.0, 30.0, math.radians(1.0)
+_DROP_OUT_S = 10.0  # for so long, the others' fixes wait for a receiver that has gone
 _GATE_SIGMAS = 4.0
 _PLACE, _FACTOR, _WANDER = range(3)
 
@@ -46,6 +47,7 @@ class _Sample(NamedTuple):
     t_s: float
     seen: complex
     fix: complex
+    receivers: frozenset[int] = frozenset()
     break_sigma_m: float = 0.0  # if it is the first in a new frame
 
 
@@ -56,14 +58,15 @@ class Georeference:
         self.tie: Tie | None = None  # None until a fix has been used
         self._waiting: deque[_Sample] = deque()
         self._sampled_s, self._break_sigma_m = -math.inf, 0.0
+        self._receivers: frozenset[int] = frozenset()
         self._last: _Sample | None = None
         self._state, self._covariance = np.zeros(3, complex), np.zeros((3, 3), complex)
 
-    def add(self, t_s: float, seen: complex, fix: complex) -> None:
-        if t_s - self._sampled_s >= _SAMPLE_S:
-            self._sampled_s = t_s
-            self._waiting.append(_Sample(t_s, seen, fix, self._break_sigma_m))
-            self._break_sigma_m = 0.0
+    def add(self, t_s: float, seen: complex, fix: complex, receivers: frozenset[int]) -> None:
+        """The places are the means of those aircraft's."""
+        if t_s - self._sampled_s >= (_DROP_OUT_S if receivers < self._receivers else _SAMPLE_S):
+            self._waiting.append(_Sample(t_s, seen, fix, receivers, self._break_sigma_m))
+            self._sampled_s, self._receivers, self._break_sigma_m = t_s, receivers, 0.0
 
     def distrust(self) -> None:
         """GPS and vision have parted, so what they said in the last seconds is void."""
@@ -95,6 +98,8 @@ class Georeference:
         F = np.array([[1, way, 0], [0, 1, 0], [0, 0, kept]])
         noise = [abs(way) * _SHIFT_WALK**2, abs(way) * _TURN_WALK**2, (1 - kept**2) * _WANDER_M**2]
         self._state, self._covariance = F @ self._state, F @ self._covariance @ F.conj().T + np.diag(noise)
+        if sample.receivers != self._last.receivers:  # their mean error has changed, and that is no travel
+            self._covariance[_PLACE, _PLACE] += _BREAK_SIGMA_M**2
         if sample.break_sigma_m:
             self._covariance += np.diag([sample.break_sigma_m, _BREAK_TURN_SIGMA, 0.0]) ** 2
         self._last = sample

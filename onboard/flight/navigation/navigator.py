@@ -1,6 +1,6 @@
 """Keeps what this aircraft knows of its way home, and sums it up at each tick."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ _COSTING_PERIOD_NS = 2_000_000_000
 _BRIDGED_NS = 1_500_000_000  # a break in vision over which the autopilot's IMU is as good
 _MENDED_M, _MENDED_SHARE = 5.0, 0.15
 _REFENCE_M, _REFENCE_SHARE = 0.3, 5e-4  # by which the earth may move under the fence before it is laid again
+_OURS = -1  # among the receivers, which are otherwise named by their aircraft
 _SHORE_CONFIRM_S = 0.3
 _RETREAT_NS = 30_000_000_000  # from a shore, after which a loss of vision has another cause
 _LEAST_RETREAT_M, _RETREATED_M = 8.0, 2.0
@@ -45,6 +46,14 @@ class OnEarth(NamedTuple):
 
     home: GlobalPosition
     factor: complex
+
+
+class PooledFix(NamedTuple):
+    """The mean place of the aircraft with a fix, in H and on earth. Each receiver has its own errors."""
+
+    position: Vec3
+    fix: GlobalPosition
+    receivers: frozenset[int]
 
 
 class _Shore(NamedTuple):
@@ -75,7 +84,7 @@ class Navigator:
             return OnEarth(home, turn) if home else None
         return OnEarth(displaced(home, raised(tie.home, 0.0)), tie.factor * turn)
 
-    def tie_to_earth(self, now_ns: int, reports: Iterable[Report]) -> None:
+    def tie_to_earth(self, now_ns: int, reports: Mapping[int, Report]) -> None:
         """Call after the frames are updated."""
         frames = self._frames
         if frames.epoch is not None:
@@ -90,23 +99,24 @@ class Navigator:
         if frames.epoch is None or frames.home_on_earth is None:
             return
         if pooled := self.pooled_fix(reports):
-            seen = frames.steady_turn * level_of(pooled[0] - frames.home)
-            georeference.add(now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled[1]))
+            seen = frames.steady_turn * level_of(pooled.position - frames.home)
+            georeference.add(
+                now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled.fix), pooled.receivers
+            )
 
-    def pooled_fix(self, reports: Iterable[Report]) -> tuple[Vec3, GlobalPosition] | None:
-        """The mean place of the aircraft with a fix, in H and on earth: each receiver has its own errors."""
+    def pooled_fix(self, reports: Mapping[int, Report]) -> PooledFix | None:
         frames = self._frames
-        pairs = [(frames.position, frames.fix)] if frames.fix else []
-        pairs += [
-            (frames.T_HW(np.array(each.sighting.p_W)), each.gps.on_earth())
-            for each in reports
+        pairs = {_OURS: (frames.position, frames.fix)} if frames.fix else {}
+        pairs |= {
+            peer: (frames.T_HW(np.array(each.sighting.p_W)), each.gps.on_earth())
+            for peer, each in reports.items()
             if each.gps and each.sighting and each.sighting.epoch == frames.epoch
-        ]
+        }
         if not pairs or self.gps.doubted:
             return None
-        places, fixes = zip(*pairs, strict=True)
+        places, fixes = zip(*pairs.values(), strict=True)
         way = sum(way_between(fixes[0], fix) for fix in fixes) / len(fixes)
-        return np.mean(places, axis=0), displaced(fixes[0], raised(way, 0.0))
+        return PooledFix(np.mean(places, axis=0), displaced(fixes[0], raised(way, 0.0)), frozenset(pairs))
 
     def screen(
         self, now_ns: int, telemetry: Telemetry, vision_is_sound: bool, notices: list[Notice]

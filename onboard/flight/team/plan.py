@@ -374,8 +374,8 @@ class SharedPlan:
         if home is self._itinerary.planned_home:  # that is the team's place, and not ours alone
             return Place.of(home)
         origin = geometry.displaced(home, T_HG.shift - self._frames.home)
-        if self._frames.home_is_surveyed and (pooled := self._navigator.pooled_fix(others.values())):
-            by_all = geometry.displaced(pooled[1], T_HG.shift - pooled[0])
+        if self._frames.home_is_surveyed and (pooled := self._navigator.pooled_fix(others)):
+            by_all = geometry.displaced(pooled.fix, T_HG.shift - pooled.position)
             return Place.of(GlobalPosition(by_all.latitude_deg, by_all.longitude_deg, origin.altitude_m))
         return Place.of(origin)
 

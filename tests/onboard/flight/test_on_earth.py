@@ -15,6 +15,8 @@ from onboard.flight.navigation.georeference import Georeference
 from onboard.flight.state import Phase
 from tests.onboard.flight.skies import DT, LINE, NO_SWEEP, Sky, assert_home
 
+BOTH = frozenset([0, 1])
+
 
 def test_gps_teaches_north_and_that_outlasts_it_and_a_restart():
     there = displaced(EARTH, np.array([300.0, 0.0, 0.0]))
@@ -38,7 +40,7 @@ def tie_after(fix_at, seconds, distrust_at=None):
         if t_s == distrust_at:
             georeference.distrust()
         elif distrust_at is None or t_s < distrust_at:
-            georeference.add(t_s, 5.0 * t_s + 0j, fix_at(t_s))
+            georeference.add(t_s, 5.0 * t_s + 0j, fix_at(t_s), BOTH)
         georeference.advance(t_s, home_is_surveyed=True)
     return georeference.tie
 
@@ -53,12 +55,24 @@ def test_fixes_from_just_before_gps_is_doubted_teach_nothing():
     assert abs(tie.turn) < 1e-6 and abs(tie.home) < 1e-3
 
 
+def test_a_receiver_that_joins_or_leaves_turns_nothing():
+    """Ours is 2.5 m from the middle of the pair, and reads 3 m further south than their mean."""
+    georeference = Georeference()
+    for t_s in range(30):
+        if t_s in (0, 7):
+            georeference.add(t_s, 0j, 0j, frozenset([0]))
+        elif t_s < 7:
+            georeference.add(t_s, -2.5 + 0j, -2.5 + 3j, BOTH)
+        georeference.advance(t_s, home_is_surveyed=True)
+    assert abs(georeference.tie.turn) < 0.005 and abs(georeference.tie.home - 3j) < 0.2
+
+
 def test_a_slip_between_two_maps_is_not_taken_for_a_turn():
     georeference = Georeference()
     for t_s in range(90):
         if t_s == 50:
             georeference = georeference.carried_over(slipped=True)
-        georeference.add(t_s, 5.0 * t_s + 20j * (t_s >= 50), 5.0 * t_s + 0j)
+        georeference.add(t_s, 5.0 * t_s + 20j * (t_s >= 50), 5.0 * t_s + 0j, BOTH)
         georeference.advance(t_s, home_is_surveyed=True)
     assert abs(georeference.tie.turn) < 0.002 and abs(georeference.tie.home + 20j) < 1
 
