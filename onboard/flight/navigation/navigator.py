@@ -69,6 +69,7 @@ class Navigator:
         self.georeference = Georeference()
         self.way = WayHome(Fence.around(None, (), settings.safety.fence_radius_m))
         self._fenced: tuple[OnEarth | None, tuple[Zone, ...]] = (None, ())
+        self.best_fix: PooledFix | None = None  # the last of the most receivers
         self._georeferences: dict[int, Georeference] = {}  # by epoch, since each W has its own errors
         self._battery = BatteryGauge()
         self._cost: tuple[int, float] | None = None  # when it was worked out, and in per cent
@@ -95,16 +96,19 @@ class Navigator:
         georeference = self.georeference
         if self.gps.doubted:
             georeference.distrust()
+            self.best_fix = None
         georeference.advance(now_ns * 1e-9, frames.home_is_surveyed)
         if frames.epoch is None or frames.home_on_earth is None:
             return
-        if pooled := self.pooled_fix(reports):
+        if pooled := self._pooled_fix(reports):
+            if not (self.best_fix and pooled.receivers < self.best_fix.receivers):
+                self.best_fix = pooled
             seen = frames.steady_turn * level_of(pooled.position - frames.home)
             georeference.add(
                 now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled.fix), pooled.receivers
             )
 
-    def pooled_fix(self, reports: Mapping[int, Report]) -> PooledFix | None:
+    def _pooled_fix(self, reports: Mapping[int, Report]) -> PooledFix | None:
         frames = self._frames
         pairs = {_OURS: (frames.position, frames.fix)} if frames.fix else {}
         pairs |= {

@@ -174,7 +174,7 @@ class SharedPlan:
             epoch=frames.epoch,
             yaw_GW=T_GW.yaw,
             shift_GW=point(T_GW.shift),
-            origin=old.origin if old else self._locate(self.T_HG, others),
+            origin=old.origin if old else self._locate(self.T_HG),
             shape=settings.shape,
             slots=slots,
             members=tuple(positions),
@@ -367,14 +367,14 @@ class SharedPlan:
         goal = Goal(centre, plan.goal.yaw, baseline_m, _WAITING_M_S if paused else speed_m_s)
         self.plan = replace(plan, goal=goal)
 
-    def _locate(self, T_HG: LevelTransform, others: Mapping[int, Report]) -> Place | None:
+    def _locate(self, T_HG: LevelTransform) -> Place | None:
         home = self._frames.home_on_earth
         if home is None:
             return None
         if home is self._itinerary.planned_home:  # that is the team's place, and not ours alone
             return Place.of(home)
         origin = geometry.displaced(home, T_HG.shift - self._frames.home)
-        if self._frames.home_is_surveyed and (pooled := self._navigator.pooled_fix(others)):
+        if self._frames.home_is_surveyed and (pooled := self._navigator.best_fix):
             by_all = geometry.displaced(pooled.fix, T_HG.shift - pooled.position)
             return Place.of(GlobalPosition(by_all.latitude_deg, by_all.longitude_deg, origin.altitude_m))
         return Place.of(origin)
