@@ -56,6 +56,7 @@ class LandMode(Mode):
         berth_m = 0.0 if now.steps_flown else _WIDE_BERTH_M
         if self._may_hover(now) and self._sidestep_s < _LONGEST_SIDESTEP_S and crowding(now, berth_m):
             self._sidestep_s += now.dt
+            self._aim_s = math.inf  # or we would steer back over the peer
             return Intent(np.zeros(3), berth_m=berth_m)
 
         gap = self._way_to_spot(now)
