@@ -2,13 +2,11 @@
 
 import gc
 import time
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-
-import numpy as np
 
 from drivers.samples import Frame, ImuSample
 from onboard.agent import Agent, warm_up
@@ -41,6 +39,7 @@ class _Aircraft:
     ) -> None:
         self.recording, self.recorder = recording, recorder
         self._peers, self._settings = peers, settings
+        self._imu_t_ns = memoryview(recording.imu_t_ns)  # which gives plain integers, and copies nothing
         self._range_t_ns = [sample.t_ns for sample in recording.ranges]
         self._command_t_ns = [command.t_ns for command in recording.commands]
         self._imu_fed = self._ranges_fed = self._commands_fed = 0
@@ -74,9 +73,9 @@ class _Aircraft:
         for number in range(self._commands_fed, until):
             self._obey(recording.commands[number], number)
         self._commands_fed = until
-        until = min(int(np.searchsorted(recording.imu_t_ns, imu_ns)) + 1, len(recording.imu_t_ns))
-        for row in range(self._imu_fed, until):
-            sample = ImuSample(int(recording.imu_t_ns[row]), recording.gyro[row], recording.accel[row])
+        until = bisect_left(self._imu_t_ns, imu_ns) + 1
+        rows = slice(self._imu_fed, until)
+        for sample in map(ImuSample, self._imu_t_ns[rows], recording.gyro[rows], recording.accel[rows]):
             self.agent.add_imu(sample)
             self.recorder.imu(sample)
         self._imu_fed = until

@@ -10,7 +10,7 @@ import numpy as np
 from onboard.records.recordings.recording import AircraftRecording
 from onboard.slam.arrays import Array, Table
 from onboard.slam.geometry import pose, rotation
-from onboard.slam.geometry.camera import Camera, View, undistort
+from onboard.slam.geometry.camera import Camera, View, rays_of
 from onboard.slam.geometry.lens import LENS_SIZE, corrected
 from onboard.slam.tracking.patches import all_clear
 from onboard.slam.window.variables import ROTATION, TIME_OFFSET
@@ -138,7 +138,8 @@ class Flight:
 
 def field_of_view(camera: Camera) -> tuple[Array, Array]:
     """The lowest and highest ray (x, y), through the middles of the image's edges."""
-    u, v = camera.cx, camera.cy
-    low = undistort(camera, 0.0, v)[0], undistort(camera, u, 0.0)[1]
-    high = undistort(camera, camera.width - 1.0, v)[0], undistort(camera, u, camera.height - 1.0)[1]
+    u, v, at_rest = camera.cx, camera.cy, View(camera, np.eye(4), np.zeros(3), np.zeros(3))
+    middles = np.array([(0.0, v), (u, 0.0), (camera.width - 1.0, v), (u, camera.height - 1.0)])
+    rays = rays_of(at_rest, middles, np.ones(4))[0]
+    low, high = rays[:2].diagonal(), rays[2:].diagonal()
     return np.nan_to_num(low, nan=-camera.widest_ray), np.nan_to_num(high, nan=camera.widest_ray)

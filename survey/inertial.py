@@ -9,8 +9,8 @@ import numpy as np
 
 from drivers.samples import ImuSample
 from onboard.records.recordings.recording import AircraftRecording
-from onboard.slam.arrays import Array, Mat3, Vec3, kernel, put
-from onboard.slam.geometry.rotation import exp
+from onboard.slam.arrays import Array, Mat3, Vec3, kernel
+from onboard.slam.geometry.triples import apply, exp, matrix, product, put_matrix, scaled, vector
 from onboard.slam.inertial.buffer import GRAVITY_W, ImuBuffer, ImuSpan
 from survey.shelf import Shelf
 
@@ -72,11 +72,11 @@ class ImuRecord:
 def _reckon(R_WS: Mat3, p_WS: Vec3, v_W: Vec3, dt: Array, readings: Array) -> None:
     """The midpoint rule, which runs backwards exactly when the steps are negative."""
     for step in range(len(dt)):
-        half_turn = exp(readings[step, :3] * (dt[step] / 2))
-        R_middle = R_WS @ half_turn
-        force_W = R_middle @ readings[step, 3:]
+        half_turn = exp(scaled(vector(readings[step], 0), dt[step] / 2))
+        R_middle = product(matrix(R_WS, 0, 0), half_turn)
+        force_W = apply(R_middle, vector(readings[step], 3))
         for axis in range(3):
             gained = (force_W[axis] + GRAVITY_W[axis]) * dt[step]
             p_WS[axis] += (v_W[axis] + gained / 2) * dt[step]
             v_W[axis] += gained
-        put(R_WS, 0, 0, R_middle @ half_turn)
+        put_matrix(R_WS, 0, 0, product(R_middle, half_turn), 1.0)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -49,16 +50,21 @@ class Table:
         """One column, trimmed."""
         cells = []
         for row, text in enumerate(self.rows):
-            fields = _split(text, self.delimiter)
-            if column >= len(fields) or not fields[column]:
+            fields = _split(text, self.delimiter) if '"' in text else text.split(self.delimiter, column + 1)
+            if column >= len(fields) or not (cell := fields[column].strip()):
                 raise self.error(row, f"has no value in column {column + 1}", "Complete or remove the row.")
-            cells.append(fields[column])
+            cells.append(cell)
         return cells
 
     def integers(self, column: int, factor: int = 1) -> NDArray[np.int64]:
         """One column times the factor, exactly. With a factor, what is left of a fraction is rounded."""
+        cells = self.texts(column)
+        digits = "".join(cells)
+        if factor == 1 and digits.isascii() and digits.isdigit() and max(map(len, cells)) < 20:
+            with suppress(OverflowError):  # cell by cell is slower, but can name the line
+                return np.array(list(map(int, cells)), np.int64)
         values = np.empty(len(self), np.int64)
-        for row, cell in enumerate(self.texts(column)):
+        for row, cell in enumerate(cells):
             if cell.isascii() and cell.isdigit() and len(cell) < 20:
                 value = int(cell) * factor
             elif factor > 1:

@@ -10,8 +10,8 @@ import pyceres
 from hil.experiments.synthetic_window import SyntheticWindow
 from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose, rotation
-from onboard.slam.geometry.camera import ray_error
-from onboard.slam.window.imu_terms import END_COLUMNS, body_state, imu_error
+from onboard.slam.geometry.triangulation import ray_jacobians
+from onboard.slam.window.imu_terms import END_COLUMNS, ImuTerms
 from onboard.slam.window.variables import CAUCHY_SCALE, Variables
 
 Residual = Callable[[Sequence[Array]], tuple[Array, Sequence[Array]]]  # blocks -> error, Jacobians
@@ -47,9 +47,9 @@ class _Residuals:
         return pose.plus(self._guess.poses[row][None], offset[None])[0], J
 
     def sighting(self, i: int, blocks: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
-        seen, J = self._window.reprojection.observations, np.empty((2, 6))
+        seen = self._window.reprojection.observations
         T_WC, J_offset = self._pose(seen.pose[i], blocks[0])
-        error = np.array(ray_error(T_WC, blocks[1], seen.rays[i], J)[:2])
+        (error,), (J,), _ = ray_jacobians(T_WC, blocks[1][None], seen.rays[i][None])
         return error / seen.sigmas[i], [J @ J_offset / seen.sigmas[i], -J[:, 3:] / seen.sigmas[i]]
 
     def range(self, i: int, rows: Array, blocks: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
@@ -64,11 +64,8 @@ class _Residuals:
     def imu(self, k: int, blocks: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
         term = self._window.imu
         (T_first, J_first), (T_second, J_second) = self._pose(k - 1, blocks[0]), self._pose(k, blocks[2])
-        first = body_state(T_first, blocks[1], self._guess.calibration, term.T_SC, term.chain[k - 1])
-        second = body_state(T_second, blocks[3], self._guess.calibration, term.T_SC, term.chain[k])
-        measured = term.chain[k].since_previous
-        assert measured is not None
-        error, J = imu_error(first, second, measured)
+        ends = replace(self._guess, poses=np.array([T_first, T_second]), motions=np.array(blocks[1::2]))
+        (error,), (J,) = ImuTerms(term.chain[k - 1 : k + 1], term.T_SC).errors_and_jacobians(ends)
         later = J[:, END_COLUMNS:]
         return error, [J[:, :6] @ J_first, J[:, 6:15], later[:, :6] @ J_second, later[:, 6:15]]
 

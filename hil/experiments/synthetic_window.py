@@ -58,7 +58,8 @@ def synthetic_window(
     rays += random.normal(0, sigma, rays.shape) * np.where(random.random((len(rays), 1)) < 0.02, 30, 1)
     seen = Observations(pose_rows, point_rows, rays, np.full(len(rays), sigma))
 
-    truth = Variables(poses, motions, np.zeros(CALIBRATION_SIZE), ground)
+    stamps_ns = np.rint(np.r_[:keyframes, np.arange(keyframes) + 0.2] * interval_s * 1e9).astype(np.int64)
+    truth = Variables(poses, motions, np.zeros(CALIBRATION_SIZE), ground, stamps_ns=stamps_ns)
     step = np.zeros(truth.size)
     step[: truth.first_motion] = random.normal(0, np.tile(np.repeat([3e-4, 0.02], 3), len(poses)))
     guess = truth.plus(step, random.normal(0, 0.03, ground.shape))
@@ -66,7 +67,7 @@ def synthetic_window(
         truth,
         guess,
         Reprojection(seen, np.full(points, 1e-6)),
-        _ranges(truth, interval_s, random),
+        _ranges(truth, stamps_ns, random),
         ImuTerms(chain, _T_SC),
         Pull.holding(truth, np.array([0]), np.full(6, 1e6)),
     )
@@ -95,9 +96,8 @@ def _inertial_track(
     return np.array(poses), np.array(motions), chain[:count]
 
 
-def _ranges(truth: Variables, interval_s: float, random: np.random.Generator) -> RangeTerm:
-    count = len(truth.poses) // 2
-    knots_ns = np.rint(np.r_[np.arange(count), np.arange(count) + 0.2] * interval_s * 1e9).astype(np.int64)
+def _ranges(truth: Variables, knots_ns: Array, random: np.random.Generator) -> RangeTerm:
+    count = len(knots_ns) // 2
     t_ns = np.arange(0, knots_ns[-1], 10**9 // _RANGE_HZ)
     unmeasured = Ranges(t_ns, np.ones(len(t_ns), np.int64), np.zeros(len(t_ns)))
     placed = place_on_splines(unmeasured, 0, np.repeat([0, 1], count), knots_ns)

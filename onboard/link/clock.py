@@ -5,8 +5,6 @@ one back bounds it from below. We take the line through the middle of the widest
 the two sets. Only the fastest packets each way touch it: jitter and spikes have no say.
 """
 
-from collections import deque
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,20 +13,23 @@ _MAX_DRIFT = 300e-6  # two poor crystals at opposite limits
 _DRIFT_EVIDENCE_NS = 1e9  # a slope must rest on packets this far apart, or it is taken as zero
 _CONTRADICTION_NS = 2e6
 
-_Bounds = NDArray[np.float64]  # rows of (our time, bound on the offset)
+_Bounds = NDArray[np.float64]  # a row of our times, and a row of the bounds on the offset at those
+_NO_EXCHANGES = np.empty((4, 0), np.int64)
 
 
 class PeerClock:
     """Converts stamps between a peer's clock and ours. Until it is `ready` they pass unchanged."""
 
     def __init__(self) -> None:
-        self._exchanges: deque[tuple[int, int, int, int]] = deque(maxlen=_KEPT_EXCHANGES)
+        self._exchanges = (
+            _NO_EXCHANGES  # a column for each: when, and its bound from above; the same from below
+        )
         self._line = (0, 0, 0.0)  # our time, the offset then, its slope; replaced whole, for other threads
         self.round_trip_s = float("nan")  # of the latest exchange
 
     @property
     def ready(self) -> bool:
-        return bool(self._exchanges)
+        return self._exchanges.size > 0
 
     @property
     def drift_ppm(self) -> float:
@@ -47,27 +48,26 @@ class PeerClock:
 
     def add_exchange(self, sent_ns: int, peer_received_ns: int, peer_sent_ns: int, received_ns: int) -> None:
         """Take in one round trip. The first and last stamps are ours."""
-        newest = (sent_ns, peer_received_ns - sent_ns, received_ns, peer_sent_ns - received_ns)
-        self.round_trip_s = (newest[1] - newest[3]) * 1e-9
-        if not self._fit([*self._exchanges, newest]):  # a clock has stepped, as after a suspend
-            self._fit([newest])
-            self._exchanges = deque(maxlen=_KEPT_EXCHANGES, iterable=[newest])
-        else:
-            self._exchanges.append(newest)
+        above_ns, below_ns = peer_received_ns - sent_ns, peer_sent_ns - received_ns
+        self.round_trip_s = (above_ns - below_ns) * 1e-9
+        newest = np.array([[sent_ns], [above_ns], [received_ns], [below_ns]], np.int64)
+        exchanges = np.concatenate([self._exchanges[:, -_KEPT_EXCHANGES:], newest], axis=1)
+        if not self._fit(exchanges):  # a clock has stepped, as after a suspend
+            self._fit(exchanges := newest)
+        self._exchanges = exchanges
 
     def forget(self) -> None:
         """Start afresh: the peer has restarted, perhaps with another clock."""
-        self._exchanges.clear()
+        self._exchanges = _NO_EXCHANGES
 
-    def _fit(self, exchanges: list[tuple[int, int, int, int]]) -> bool:
+    def _fit(self, exchanges: NDArray[np.int64]) -> bool:
         """Set the line, unless the exchanges contradict each other."""
-        _, _, t_ns, offset_ns = exchanges[-1]  # an origin that keeps nanoseconds exact in a float
-        rows = (np.array(exchanges, np.int64) - [t_ns, offset_ns, t_ns, offset_ns]).astype(float)
-        above, below = rows[:, :2], rows[:, 2:]
+        t_ns, offset_ns = exchanges[2:, -1].tolist()  # an origin that keeps nanoseconds exact in a float
+        above, below = (exchanges.reshape(2, 2, -1) - exchanges[2:, -1:]).astype(float)
         drift = _widest_corridor(above, below)
-        ceiling = float(np.min(above[:, 1] - drift * above[:, 0]))
-        floor = float(np.max(below[:, 1] - drift * below[:, 0]))
-        if floor - ceiling > _CONTRADICTION_NS and len(exchanges) > 1:
+        ceiling = float((above[1] - drift * above[0]).min())
+        floor = float((below[1] - drift * below[0]).max())
+        if floor - ceiling > _CONTRADICTION_NS and exchanges.shape[1] > 1:
             return False
         self._line = (t_ns, offset_ns + round((ceiling + floor) / 2), drift)
         return True
@@ -75,11 +75,11 @@ class PeerClock:
 
 def _widest_corridor(above: _Bounds, below: _Bounds) -> float:
     """The slope at which the gap between the bounds is widest. The gap is concave in the slope."""
+    (t_above, ceilings), (t_below, floors) = above, below
 
     def widening(slope: float) -> float:
-        t_above = above[np.argmin(above[:, 1] - slope * above[:, 0]), 0]
-        t_below = below[np.argmax(below[:, 1] - slope * below[:, 0]), 0]
-        return float(t_below - t_above)
+        lowest, highest = (ceilings - slope * t_above).argmin(), (floors - slope * t_below).argmax()
+        return float(t_below[highest] - t_above[lowest])
 
     for sign in (1.0, -1.0):
         low, high = 1e-12, _MAX_DRIFT

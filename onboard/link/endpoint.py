@@ -84,6 +84,13 @@ class _Peer:
     pinged_ns: int | None = None
     sequence: int = 0
 
+    def ping_is_due(self, now_ns: int) -> bool:
+        if self.pinged_ns is None:
+            return True
+        if self.trusted is None:
+            return now_ns - self.pinged_ns >= _SEARCH_PERIOD_NS
+        return self.trusted.wants_reply or now_ns - self.pinged_ns >= _PING_PERIOD_NS
+
 
 class Endpoint:
     """Seals what goes out, checks what comes in, and keeps each peer's clock.
@@ -99,7 +106,7 @@ class Endpoint:
         self._key = key
         self._session = session & 0xFFFF_FFFF
         self._peers = {peer: _Peer() for peer in peers}
-        self._inboxes = {topic: deque[Delivery](maxlen=QUEUE_LENGTH) for topic in Topic}
+        self._inboxes: dict[int, deque[Delivery]] = {topic: deque(maxlen=QUEUE_LENGTH) for topic in Topic}
         self._counters = Counter[str]()
         # For hashing packets that turn out to be forged. Those that name a trusted session have their own.
         self._forgery_budgets = {named: TokenBucket(RATE_BYTES_S, BURST_BYTES) for named in (False, True)}
@@ -126,14 +133,18 @@ class Endpoint:
     def poll(self, now_ns: int) -> list[Packet]:
         """All that is to go out now. Send it at once: the pings carry `now_ns`."""
         with self._lock:
-            envelopes = [
-                envelope
-                for index, peer in self._peers.items()
-                for envelope in (*self._pings(index, peer, now_ns), *self._messages(index, peer, now_ns))
-            ]
-            packets = [Packet(envelope.recipient, seal(envelope, self._key)) for envelope in envelopes]
-            self.sent_bytes += sum(len(packet.data) for packet in packets)
-            self._counters["sent"] += len(packets)
+            envelopes: list[Envelope] = []
+            for index, peer in self._peers.items():
+                if peer.strangers or peer.ping_is_due(now_ns):
+                    envelopes += self._pings(index, peer, now_ns)
+                if peer.outbox:
+                    envelopes += self._messages(index, peer, now_ns)
+            packets = []
+            for envelope in envelopes:
+                data = seal(envelope, self._key)
+                packets.append(Packet(envelope.recipient, data))
+                self.sent_bytes += len(data)
+                self._counters["sent"] += 1
         return packets
 
     def receive(self, data: bytes, now_ns: int) -> None:
@@ -201,10 +212,8 @@ class Endpoint:
         return Envelope(topic, self.index, index, self._session, to_session, peer.sequence, payload)
 
     def _pings(self, index: int, peer: _Peer, now_ns: int) -> list[Envelope]:
-        period_ns = _SEARCH_PERIOD_NS if peer.trusted is None else _PING_PERIOD_NS
         sessions: list[_Session | None] = [each for each in peer.strangers.values() if each.echo]
-        due = peer.pinged_ns is None or now_ns - peer.pinged_ns >= period_ns
-        if due or (peer.trusted and peer.trusted.wants_reply):
+        if peer.ping_is_due(now_ns):
             sessions.append(peer.trusted)
             peer.pinged_ns = now_ns
         pings = []
@@ -255,7 +264,7 @@ class Endpoint:
         if is_ping:
             self._take_ping(peer, session, envelope, now_ns)
         else:
-            inbox = self._inboxes[Topic(envelope.topic)]
+            inbox = self._inboxes[envelope.topic]
             if len(inbox) == QUEUE_LENGTH:
                 self._counters["unread"] += 1
             inbox.append(Delivery(envelope.sender, envelope.payload))

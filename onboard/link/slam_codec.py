@@ -4,10 +4,12 @@ Each number is quantised well below its noise. Decoding checks every size and va
 estimator only ever sees messages that are whole and finite.
 """
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
+from onboard.link.wire import Malformed as Malformed
+from onboard.link.wire import Reader, Writer, as_halves, from_halves, require, require_modest
 from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import WIDEST_RAY, Camera
@@ -30,316 +32,311 @@ from onboard.slam.messages import (
 )
 from onboard.slam.places.correction import Correction
 from onboard.slam.tracking.brisk import DESCRIPTOR_BYTES
-from onboard.slam.tracking.patches import AREA
+from onboard.slam.tracking.patches import AREA, SIDE
 
 VERSION = 3
 
 _PATCH_KEYFRAME, _BRISK_KEYFRAME, _DUALS, _OFFER, _HANDOVER, _REFUSAL, _CORRECTION = range(7)
 _RAY_STEP = WIDEST_RAY / 32000  # a twentieth of a pixel at a focal length of 460
-_SMALLEST_SIGMA, _SIGMA_RATIO = 1e-5, 1.05  # sigmas go as one byte, on a logarithmic scale
+_SIGMAS = 1e-5 * 1.05 ** np.arange(256)  # a sigma goes as its place on this scale
+_SIGMA_BOUNDS = np.sqrt(_SIGMAS[:-1] * _SIGMAS[1:])
 _DOUBT_UNIT = 0.1  # so that a doubt fits that scale
-_LARGEST_VALUE = 1e12
-_LARGEST_HALF = 65000.0
-_LATEST_NS = 2**62
 _UPPER = np.triu_indices(6)
-
-
-class Malformed(Exception):
-    """The bytes are not a message of this version."""
-
-
-class _Writer:
-    def __init__(self, kind: int) -> None:
-        self.data = bytearray([VERSION, kind])
-
-    def put(self, dtype: str, values: object) -> None:
-        array = np.asarray(values)
-        self.data += (
-            (np.clip(array, -_LARGEST_HALF, _LARGEST_HALF) if dtype == "<f2" else array)
-            .astype(dtype)
-            .tobytes()
-        )
-
-    def ids(self, ids: Array) -> None:
-        """A count, the lowest id, and each one's distance from it."""
-        lowest = ids.min() if len(ids) else 0
-        self.put("<u2", len(ids))
-        self.put("<i8", lowest)
-        self.put("<u2", ids - lowest)
-
-    def rays(self, rays: Array) -> None:
-        self.put("<i2", np.clip(np.rint(rays / _RAY_STEP), -32767, 32767))
-
-    def sigmas(self, sigmas: Array) -> None:
-        steps = np.log(np.maximum(sigmas, _SMALLEST_SIGMA) / _SMALLEST_SIGMA) / math.log(_SIGMA_RATIO)
-        self.put("u1", np.minimum(np.rint(steps), 255))
-
-    def pose(self, T: Array) -> None:
-        R, p = pose.split(T)
-        self.put("<f8", [rotation.log(R), p])
-
-    def ranges(self, ranges: Ranges) -> None:
-        self.put("<u2", len(ranges))
-        self.put("<i8", ranges.t_ns)
-        self.put("u1", ranges.peer)
-        self.put("<f4", ranges.range_m)
-
-    def mount(self, mount: Mount) -> None:
-        self.put("<f4", [*mount.p_CU, *mount.p_CS, mount.time_offset_s])
-
-    def lens(self, lens: LensInUse) -> None:
-        self.put("<f4", [*lens.camera, *lens.correction])
-
-    def correction(self, correction: Correction) -> None:
-        self.put("<u4", [correction.epoch, correction.atlas_epoch])
-        self.put(
-            "<f4", [correction.factor.real, correction.factor.imag, *correction.shift, correction.sigma_m]
-        )
-
-
-class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self._data, self._at = data, 0
-
-    @property
-    def finished(self) -> bool:
-        return self._at == len(self._data)
-
-    def _raw(self, dtype: str, shape: tuple[int, ...]) -> Array:
-        try:
-            values = np.frombuffer(self._data, dtype, math.prod(shape), self._at)
-        except ValueError as error:
-            raise Malformed("cut short") from error
-        self._at += values.nbytes
-        return values.reshape(shape)
-
-    def floats(self, dtype: str, *shape: int) -> Array:
-        with np.errstate(invalid="ignore"):
-            values = self._raw(dtype, shape).astype(float)
-        _require(bool((np.abs(values) < _LARGEST_VALUE).all()), "a value that is not finite")
-        return values
-
-    def integers(self, dtype: str, *shape: int) -> Array:
-        values = self._raw(dtype, shape).astype(np.int64)
-        _require(
-            dtype != "<i8" or bool(((values > -_LATEST_NS) & (values < _LATEST_NS)).all()), "a huge integer"
-        )
-        return values
-
-    def integer(self, dtype: str) -> int:
-        return int(self.integers(dtype))
-
-    def octets(self, *shape: int) -> Array:
-        return self._raw("u1", shape).copy()
-
-    def ids(self) -> Array:
-        count, lowest = self.integer("<u2"), self.integer("<i8")
-        ids = lowest + self.integers("<u2", count)
-        _require(len(np.unique(ids)) == count, "an id twice")
-        return ids
-
-    def rays(self, *shape: int) -> Array:
-        return self.integers("<i2", *shape, 2) * _RAY_STEP
-
-    def sigmas(self, count: int) -> Array:
-        return _SMALLEST_SIGMA * _SIGMA_RATIO ** self.integers("u1", count)
-
-    def pose(self) -> Array:
-        turn, p = self.floats("<f8", 2, 3)
-        return pose.make(rotation.exp(turn), p)
-
-    def ranges(self) -> Ranges:
-        count = self.integer("<u2")
-        return Ranges(self.integers("<i8", count), self.integers("u1", count), self.floats("<f4", count))
-
-    def mount(self) -> Mount:
-        values = self.floats("<f4", 7)
-        _require(bool((np.abs(values) < 10).all()), "an impossible mounting")
-        return Mount(values[:3], values[3:6], float(values[6]))
-
-    def lens(self) -> LensInUse:
-        width, height, fx, fy, cx, cy, equidistant, *rest = self.floats("<f4", len(Camera._fields)).tolist()
-        correction = self.floats("<f4", LENS_SIZE)
-        _require(min(fx, fy) > 1 and bool((np.abs(correction) < 1).all()), "an impossible lens")
-        return LensInUse(
-            Camera(int(width), int(height), fx, fy, cx, cy, bool(equidistant), *rest), correction
-        )
-
-    def correction(self) -> Correction:
-        (epoch, atlas_epoch), values = self.integers("<u4", 2).tolist(), self.floats("<f4", 6)
-        factor, sigma_m = complex(*values[:2]), float(values[5])
-        _require(0.5 < abs(factor) < 2 and sigma_m >= 0, "an impossible correction")
-        return Correction(epoch, atlas_epoch, factor, values[2:5], sigma_m)
-
-
-def _require(condition: bool, fault: str) -> None:
-    if not condition:
-        raise Malformed(fault)
+_FROM_UPPER = np.zeros((6, 6), int)  # for each entry of a covariance, its place in the upper triangle
+_FROM_UPPER[_UPPER] = _FROM_UPPER.T[_UPPER] = range(21)
 
 
 def encode(message: Message) -> bytes:
-    if isinstance(message, KeyframeMessage):
-        return bytes(_write_keyframe(message).data)
-    if isinstance(message, Offer):
-        return bytes(_write_offer(message).data)
-    if isinstance(message, Refusal):
-        text = message.cause.encode()[:255]
-        return bytes([VERSION, _REFUSAL, len(text)]) + text
-    if isinstance(message, Correction):
-        out = _Writer(_CORRECTION)
-        out.correction(message)
-        return bytes(out.data)
-    out = _Writer(_DUALS if isinstance(message, DualsMessage) else _HANDOVER)
-    out.put("<u4", message.epoch)
-    if isinstance(message, DualsMessage):
-        out.put("<u2", len(message.keys))
-        out.put("u1", message.keys >> 32)
-        out.put("<u4", message.keys & 0xFFFF_FFFF)
-        out.put("<f2", message.targets)
-        out.put("<f4", [message.range_bias.precision, message.range_bias.weighted_mean])
-        out.ranges(message.ranges)
-    else:
-        out.put("<u4", message.offer_number)
-        out.pose(message.T_WC)
-        out.put("<f4", [message.v_W, message.gyro_bias])
-        out.put("<u2", len(message.ground_W))
-        out.put("<f2", message.ground_W - message.T_WC[:3, 3])
-        out.put("<f4", [*message.sigmas, *message.time_offset])
-        out.put("u1", message.correction is not None)
-        if message.correction:
-            out.correction(message.correction)
-    return bytes(out.data)
+    out = Writer()
+    match message:
+        case KeyframeMessage(content=PatchNews() as news):
+            kind = _PATCH_KEYFRAME
+            _write_keyframe_header(out, message)
+            _write_patch_news(out, news, message.T_WC[:3, 3])
+        case KeyframeMessage(content=Features() as features):
+            kind = _BRISK_KEYFRAME
+            _write_keyframe_header(out, message)
+            _write_features(out, features)
+        case DualsMessage():
+            kind = _DUALS
+            _write_duals(out, message)
+        case Correction():
+            kind = _CORRECTION
+            _write_correction(out, message)
+        case Offer():
+            kind = _OFFER
+            _write_offer(out, message)
+        case Handover():
+            kind = _HANDOVER
+            _write_handover(out, message)
+        case Refusal():
+            kind = _REFUSAL
+            _write_refusal(out, message)
+    return bytes([VERSION, kind]) + out.finish()
 
 
 def decode(data: bytes) -> Message:
     """Raises Malformed."""
-    source = _Reader(data)
-    version, kind = source.integers("u1", 2)
-    _require(version == VERSION and kind <= _CORRECTION, "another version")
-    readers = {
-        _DUALS: _read_duals,
-        _OFFER: _read_offer,
-        _HANDOVER: _read_handover,
-        _REFUSAL: _read_refusal,
-        _CORRECTION: _Reader.correction,
-    }
-    message = readers[kind](source) if kind in readers else _read_keyframe(source, kind)
-    _require(source.finished, "bytes left over")
+    require(len(data) >= 2, "cut short")
+    require(data[0] == VERSION and data[1] in _READERS, "another version")
+    source = Reader(data[2:])
+    message = _READERS[data[1]](source)
+    require(source.finished, "bytes left over")
     return message
 
 
-def _read_refusal(source: _Reader) -> Message:
-    return Refusal(source.octets(source.integer("u1")).tobytes().decode(errors="replace"))
+def _write_keyframe_header(out: Writer, message: KeyframeMessage) -> None:
+    out.plain.integers("IIq", message.epoch, message.number, message.stamp_ns)
+    _write_pose(out, message.T_WC)
+    out.plain.array("<f4", message.covariance[_UPPER])
+    out.plain.array("<f4", message.v_W)
+    _write_mount(out, message.mount)
+    out.plain.array("<f4", [*message.lens.camera, *message.lens.correction.tolist()])
 
 
-def _read_duals(source: _Reader) -> Message:
-    epoch, count = source.integer("<u4"), source.integer("<u2")
-    keys = source.integers("u1", count) << 32 | source.integers("<u4", count)
-    targets, (precision, weighted_mean) = source.floats("<f2", count, 6), source.floats("<f4", 2)
-    _require(precision >= 0, "a negative precision")
-    return DualsMessage(epoch, keys, targets, Evidence(precision, weighted_mean), source.ranges())
+def _read_keyframe(source: Reader, has_patches: bool) -> KeyframeMessage:
+    epoch, number, stamp_ns = source.plain.integers("IIq")
+    require_modest([stamp_ns])
+    T_WC, covariance = _read_pose(source), source.plain.floats(21)[_FROM_UPPER]
+    v_W, mount, lens = source.plain.floats(3), _read_mount(source), _read_lens(source)
+    content = _read_patch_news(source, T_WC[:3, 3]) if has_patches else _read_features(source)
+    return KeyframeMessage(epoch, number, stamp_ns, T_WC, covariance, v_W, mount, lens, content)
 
 
-def _read_handover(source: _Reader) -> Message:
-    epoch, number, T_WC = source.integer("<u4"), source.integer("<u4"), source.pose()
-    v_W, gyro_bias = source.floats("<f4", 2, 3)
-    ground = source.floats("<f2", source.integer("<u2"), 3)
-    _require(len(ground) > 0 and bool(ground.any(axis=1).all()), "no ground")
-    sigmas, time_offset = source.floats("<f4", 3), source.floats("<f4", 2)
-    _require(min(*sigmas, time_offset[1]) > 0, "no uncertainty")
-    _require(abs(time_offset[0]) < 1, "an impossible time offset")
-    correction = source.correction() if source.integer("u1") else None
+def _read_lens(source: Reader) -> LensInUse:
+    width, height, fx, fy, cx, cy, equidistant, *rest = source.plain.scalars(f"{len(Camera._fields)}f")
+    correction = source.plain.scalars(f"{LENS_SIZE}f")
+    require(min(fx, fy) > 1 and max(map(abs, correction)) < 1, "an impossible lens")
+    camera = Camera(int(width), int(height), fx, fy, cx, cy, bool(equidistant), *rest)
+    return LensInUse(camera, np.array(correction))
+
+
+def _write_patch_news(out: Writer, news: PatchNews, p_WC: Array) -> None:
+    sightings, positions, patches = news.sightings, news.positions, news.patches
+    for ids in (sightings.ids, news.missing, positions.ids, patches.ids):
+        _write_ids(out, ids)
+    out.packed.halves(patches.origin - p_WC)  # zero for a point that was born in this keyframe
+    _write_rays(out, sightings.rays)
+    _write_sigmas(out, sightings.sigmas)
+    _write_sigmas(out, positions.doubt * _DOUBT_UNIT)
+    out.columns(as_halves(positions.position - p_WC))
+    out.plain.halves(patches.axes)
+    out.end_block()
+    _write_pixels(out, patches.descriptor)
+
+
+def _read_patch_news(source: Reader, p_WC: Array) -> PatchNews:
+    seen, missing = _read_ids(source), _read_ids(source)
+    placed, lent = _read_ids(source, in_any_order=False), _read_ids(source)
+    origin = source.packed.halves(len(lent), 3) + p_WC
+    sightings = Sightings(seen, _read_rays(source, len(seen)), _read_sigmas(source, len(seen)))
+    doubt = _read_sigmas(source, len(placed)) / _DOUBT_UNIT
+    position = from_halves(source.columns("<f2", len(placed), 3)) + p_WC
+    patches = Patches(lent, origin, source.plain.halves(len(lent), 2, 3), _read_pixels(source, len(lent)))
+    return PatchNews(sightings, missing, Positions(placed, position, doubt), patches)
+
+
+def _write_ids(out: Writer, ids: Array) -> None:
+    """A count, the lowest id, and the steps from there, modulo 16 bits. Most steps are one."""
+    lowest = int(ids.min()) if len(ids) else 0
+    steps = ids - lowest
+    steps[1:] = ids[1:] - ids[:-1]
+    out.packed.integers("Hq", len(ids), lowest)
+    out.packed.array("<u2", steps)
+
+
+def _read_ids(source: Reader, in_any_order: bool = True) -> Array:
+    count, lowest = source.packed.integers("Hq")
+    require_modest([lowest])
+    ids = source.packed.array("<u2", count).cumsum(0, np.uint16).astype(np.int64) + lowest
+    if np.count_nonzero(ids[1:] <= ids[:-1]):
+        require(len(np.unique(ids)) == count, "an id twice")
+        require(in_any_order, "points out of order")
+    return ids
+
+
+def _write_pixels(out: Writer, patches: Array) -> None:
+    """Each pixel less the plane through its three neighbours above and to the left. Nothing is lost."""
+    residuals = patches.astype(np.uint8).reshape(-1, SIDE, SIDE)
+    residuals[:, 1:] -= residuals[:, :-1].copy()
+    residuals[:, :, 1:] -= residuals[:, :, :-1].copy()
+    out.packed.array("u1", residuals)
+
+
+def _read_pixels(source: Reader, count: int) -> Array:
+    residuals = source.packed.array("u1", count, SIDE, SIDE)
+    return residuals.cumsum(1, np.uint8).cumsum(2, np.uint8).reshape(count, AREA)
+
+
+def _write_features(out: Writer, features: Features) -> None:
+    out.plain.integers("H", len(features))
+    _write_rays(out, features.rays)
+    _write_sigmas(out, features.sigmas)
+    out.plain.array("u1", features.descriptors)
+
+
+def _read_features(source: Reader) -> Features:
+    (count,) = source.plain.integers("H")
+    return Features(_read_rays(source, count), _read_sigmas(source, count), _read_descriptors(source, count))
+
+
+def _write_duals(out: Writer, message: DualsMessage) -> None:
+    out.plain.integers("I", message.epoch)
+    out.plain.series("H", message.keys)
+    out.plain.halves(message.targets)
+    out.plain.array("<f4", [message.range_bias.precision, message.range_bias.weighted_mean])
+    _write_ranges(out, message.ranges)
+
+
+def _read_duals(source: Reader) -> DualsMessage:
+    (epoch,), keys = source.plain.integers("I"), np.array(source.plain.series("H"), np.int64)
+    targets, evidence = source.plain.halves(len(keys), 6), Evidence(*source.plain.scalars("2f"))
+    require(evidence.precision >= 0, "a negative precision")
+    return DualsMessage(epoch, keys, targets, evidence, _read_ranges(source))
+
+
+def _write_correction(out: Writer, correction: Correction) -> None:
+    factor = correction.factor
+    out.plain.integers("II", correction.epoch, correction.atlas_epoch)
+    out.plain.array("<f4", [factor.real, factor.imag, *correction.shift.tolist(), correction.sigma_m])
+
+
+def _read_correction(source: Reader) -> Correction:
+    epoch, atlas_epoch = source.plain.integers("II")
+    real, imaginary, *shift, sigma_m = source.plain.scalars("6f")
+    factor = complex(real, imaginary)
+    require(0.5 < abs(factor) < 2 and sigma_m >= 0, "an impossible correction")
+    return Correction(epoch, atlas_epoch, factor, np.array(shift), sigma_m)
+
+
+def _write_offer(out: Writer, offer: Offer) -> None:
+    out.plain.integers("IH", offer.number, len(offer.descriptors))
+    out.plain.series("I", offer.stamps_ns)
+    out.plain.array("u1", offer.descriptors)
+    _write_rays(out, offer.rays)
+    out.plain.array("<f4", [offer.pixel_size])
+    for span in offer.imu:
+        out.plain.integers("H", len(span.dt))
+        for values in span:
+            out.plain.array("<f4", values)
+    _write_pose(out, pose.make(offer.R_CS, np.zeros(3)))
+    _write_mount(out, offer.mount)
+    _write_ranges(out, offer.ranges)
+
+
+def _read_offer(source: Reader) -> Offer:
+    (number, features), stamps_ns = source.plain.integers("IH"), np.array(source.plain.series("I"), np.int64)
+    keyframes, descriptors = len(stamps_ns), _read_descriptors(source, features)
+    require(3 <= keyframes <= 16 and (np.diff(stamps_ns) > 0).all(), "no usable keyframes")
+    rays = _read_rays(source, keyframes, features)
+    (pixel_size,) = source.plain.scalars("f")
+    require(pixel_size > 0, "no usable keyframes")
+    imu = [_read_imu_span(source) for _ in range(keyframes - 1)]
+    R_CS, mount = _read_pose(source)[:3, :3], _read_mount(source)
+    return Offer(number, stamps_ns, descriptors, rays, pixel_size, imu, R_CS, mount, _read_ranges(source))
+
+
+def _read_imu_span(source: Reader) -> ImuSpan:
+    (steps,) = source.plain.integers("H")
+    span = ImuSpan(source.plain.floats(steps), source.plain.floats(steps, 6), source.plain.floats(4))
+    require(steps > 0 and span.dt.min() > 0 and span.densities.min() > 0, "no usable IMU")
+    return span
+
+
+def _write_handover(out: Writer, message: Handover) -> None:
+    has_correction = message.correction is not None
+    out.plain.integers("IIH?", message.epoch, message.offer_number, len(message.ground_W), has_correction)
+    _write_pose(out, message.T_WC)
+    out.plain.array("<f4", [message.v_W, message.gyro_bias])
+    out.plain.halves(message.ground_W - message.T_WC[:3, 3])
+    out.plain.array("<f4", [*message.sigmas, *message.time_offset])
+    if message.correction:
+        _write_correction(out, message.correction)
+
+
+def _read_handover(source: Reader) -> Handover:
+    epoch, number, points, has_correction = source.plain.integers("IIH?")
+    T_WC, (v_W, gyro_bias) = _read_pose(source), source.plain.floats(2, 3)
+    ground = source.plain.halves(points, 3)
+    require(points > 0 and ground.any(axis=1).all(), "no ground")
+    sigmas, time_offset = source.plain.floats(3), source.plain.floats(2)
+    require(min(*sigmas, time_offset[1]) > 0, "no uncertainty")
+    require(abs(time_offset[0]) < 1, "an impossible time offset")
+    correction = _read_correction(source) if has_correction else None
     return Handover(
         epoch, number, T_WC, v_W, gyro_bias, ground + T_WC[:3, 3], sigmas, time_offset, correction
     )
 
 
-def _write_keyframe(message: KeyframeMessage) -> _Writer:
-    content, p_WC = message.content, message.T_WC[:3, 3]
-    out = _Writer(_BRISK_KEYFRAME if isinstance(content, Features) else _PATCH_KEYFRAME)
-    out.put("<u4", [message.epoch, message.number])
-    out.put("<i8", message.stamp_ns)
-    out.pose(message.T_WC)
-    out.put("<f4", message.covariance[_UPPER])
-    out.put("<f4", message.v_W)
-    out.mount(message.mount)
-    out.lens(message.lens)
-    if isinstance(content, Features):
-        out.put("<u2", len(content))
-        out.rays(content.rays)
-        out.sigmas(content.sigmas)
-        out.put("u1", content.descriptors)
-        return out
-    out.ids(content.sightings.ids)
-    out.rays(content.sightings.rays)
-    out.sigmas(content.sightings.sigmas)
-    out.ids(content.missing)
-    out.ids(content.positions.ids)
-    out.put("<f2", content.positions.position - p_WC)
-    out.sigmas(content.positions.doubt * _DOUBT_UNIT)
-    out.ids(content.patches.ids)
-    out.put("<f2", content.patches.origin - p_WC)
-    out.put("<f2", content.patches.axes)
-    out.put("u1", content.patches.descriptor)
-    return out
+def _write_refusal(out: Writer, refusal: Refusal) -> None:
+    text = refusal.cause.encode()[:255]
+    out.plain.integers("B", len(text))
+    out.plain.data += text
 
 
-def _read_keyframe(source: _Reader, kind: int) -> Message:
-    epoch, number, stamp_ns = source.integer("<u4"), source.integer("<u4"), source.integer("<i8")
-    T_WC, covariance = source.pose(), np.empty((6, 6))
-    covariance[_UPPER] = covariance.T[_UPPER] = source.floats("<f4", 21)
-    v_W, mount, lens, p_WC = source.floats("<f4", 3), source.mount(), source.lens(), T_WC[:3, 3]
-    content: Features | PatchNews
-    if kind == _BRISK_KEYFRAME:
-        count = source.integer("<u2")
-        content = Features(source.rays(count), source.sigmas(count), source.octets(count, DESCRIPTOR_BYTES))
-    else:
-        ids = source.ids()
-        sightings, missing = Sightings(ids, source.rays(len(ids)), source.sigmas(len(ids))), source.ids()
-        ids = source.ids()
-        positions = Positions(
-            ids, source.floats("<f2", len(ids), 3) + p_WC, source.sigmas(len(ids)) / _DOUBT_UNIT
-        )
-        _require(bool((np.diff(ids) > 0).all()), "points out of order")
-        count = len(ids := source.ids())
-        origin, axes = source.floats("<f2", count, 3) + p_WC, source.floats("<f2", count, 2, 3)
-        content = PatchNews(
-            sightings, missing, positions, Patches(ids, origin, axes, source.octets(count, AREA))
-        )
-    return KeyframeMessage(epoch, number, stamp_ns, T_WC, covariance, v_W, mount, lens, content)
+def _read_refusal(source: Reader) -> Refusal:
+    (length,) = source.plain.integers("B")
+    return Refusal(source.plain.take(length).decode(errors="replace"))
 
 
-def _write_offer(offer: Offer) -> _Writer:
-    out = _Writer(_OFFER)
-    out.put("<u4", offer.number)
-    out.put("<u2", [len(offer.stamps_ns), len(offer.descriptors)])
-    out.put("<i8", offer.stamps_ns)
-    out.put("u1", offer.descriptors)
-    out.rays(offer.rays)
-    out.put("<f4", offer.pixel_size)
-    for span in offer.imu:
-        out.put("<u2", len(span.dt))
-        for values in span:
-            out.put("<f4", values)
-    out.pose(pose.make(offer.R_CS, np.zeros(3)))
-    out.mount(offer.mount)
-    out.ranges(offer.ranges)
-    return out
+def _write_rays(out: Writer, rays: Array) -> None:
+    out.plain.array("<i2", np.minimum(np.maximum(np.rint(rays / _RAY_STEP), -32767), 32767))
 
 
-def _read_offer(source: _Reader) -> Message:
-    number, (keyframes, features) = source.integer("<u4"), source.integers("<u2", 2).tolist()
-    stamps_ns, descriptors = source.integers("<i8", keyframes), source.octets(features, DESCRIPTOR_BYTES)
-    rays, pixel_size = source.rays(keyframes, features), float(source.floats("<f4"))
-    _require(
-        3 <= keyframes <= 16 and bool((np.diff(stamps_ns) > 0).all()) and pixel_size > 0,
-        "no usable keyframes",
-    )
-    imu = []
-    for _ in range(keyframes - 1):
-        steps = source.integer("<u2")
-        span = ImuSpan(source.floats("<f4", steps), source.floats("<f4", steps, 6), source.floats("<f4", 4))
-        _require(steps > 0 and span.dt.min() > 0 and span.densities.min() > 0, "no usable IMU")
-        imu.append(span)
-    R_CS, mount = source.pose()[:3, :3], source.mount()
-    return Offer(number, stamps_ns, descriptors, rays, pixel_size, imu, R_CS, mount, source.ranges())
+def _read_rays(source: Reader, *shape: int) -> Array:
+    return source.plain.array("<i2", *shape, 2) * _RAY_STEP
+
+
+def _write_sigmas(out: Writer, sigmas: Array) -> None:
+    out.packed.array("u1", _SIGMA_BOUNDS.searchsorted(sigmas))
+
+
+def _read_sigmas(source: Reader, count: int) -> Array:
+    return _SIGMAS.take(source.packed.array("u1", count))
+
+
+def _read_descriptors(source: Reader, count: int) -> Array:
+    return source.plain.array("u1", count, DESCRIPTOR_BYTES).copy()
+
+
+def _write_pose(out: Writer, T: Array) -> None:
+    out.plain.array("<f8", rotation.log(T[:3, :3].copy()))
+    out.plain.array("<f8", T[:3, 3])
+
+
+def _read_pose(source: Reader) -> Array:
+    values = np.array(source.plain.scalars("6d"))
+    return pose.make(rotation.exp(values[:3]), values[3:])
+
+
+def _write_mount(out: Writer, mount: Mount) -> None:
+    out.plain.array("<f4", [*mount.p_CU.tolist(), *mount.p_CS.tolist(), mount.time_offset_s])
+
+
+def _read_mount(source: Reader) -> Mount:
+    values = source.plain.scalars("7f")
+    require(max(map(abs, values)) < 10, "an impossible mounting")
+    return Mount(np.array(values[:3]), np.array(values[3:6]), values[6])
+
+
+def _write_ranges(out: Writer, ranges: Ranges) -> None:
+    out.plain.series("I", ranges.t_ns)
+    out.plain.array("u1", ranges.peer)
+    out.plain.array("<f4", ranges.range_m)
+
+
+def _read_ranges(source: Reader) -> Ranges:
+    t_ns = source.plain.series("I")
+    peers = source.plain.integers(f"{len(t_ns)}B")
+    return Ranges(np.array(t_ns, np.int64), np.array(peers, np.int64), source.plain.floats(len(t_ns)))
+
+
+_READERS: dict[int, Callable[[Reader], Message]] = {
+    _PATCH_KEYFRAME: lambda source: _read_keyframe(source, has_patches=True),
+    _BRISK_KEYFRAME: lambda source: _read_keyframe(source, has_patches=False),
+    _DUALS: _read_duals,
+    _OFFER: _read_offer,
+    _HANDOVER: _read_handover,
+    _REFUSAL: _read_refusal,
+    _CORRECTION: _read_correction,
+}

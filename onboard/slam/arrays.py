@@ -1,14 +1,16 @@
-"""Names for array shapes, tables made of arrays, and the decorator that compiles a kernel."""
+"""Names for array shapes, tables made of arrays, and the decorators that compile kernels."""
 
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -16,39 +18,52 @@ Vec3: TypeAlias = NDArray[Any]
 Mat3: TypeAlias = NDArray[Any]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_DECORATED = re.compile(rb"^@(kernel|bare_kernel|subroutine)\b", re.MULTILINE)
+# Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 @functools.cache
 def _cache_folder() -> str:
     """Named after the kernels' source, since numba misses a change to a callee in another file."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(source for source in sources if b"@kernel" in source)).hexdigest()
+    compiled = (source for source in sources if _DECORATED.search(source))
+    digest = hashlib.sha256(b"".join(compiled)).hexdigest()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "longbase", digest[:12])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, cache on disk, and release the GIL so that tracking never waits.
+    """Compile on first use, cache on disk, and release the GIL so that tracking never waits."""
+    return _compiled(function, _OPTIONS | {"nogil": True, "_nrt": True})
 
-    Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
-    """
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+def bare_kernel(function: _Function) -> _Function:
+    """A kernel that makes and returns no arrays. It counts no references, so taking a row costs nothing."""
+    return _compiled(function, _OPTIONS | {"nogil": True, "_nrt": False})
+
+
+def _compiled(function: _Function, options: dict[str, Any]) -> _Function:
     config: Any = numba.config
     others, config.CACHE_DIR = config.CACHE_DIR, _cache_folder()
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+        return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written to, so each start compiles
-        return cast(_Function, numba.njit(nogil=True, **options)(function))
+        return cast(_Function, numba.njit(**options)(function))
     finally:
         config.CACHE_DIR = others
 
 
-@kernel
-def put(matrix: Array, row: int, column: int, block: Array) -> None:
-    """Write a block into a matrix. A slice assignment takes many times as long to compile."""
-    for i in range(block.shape[0]):
-        for j in range(block.shape[1]):
-            matrix[row + i, column + j] = block[i, j]
+def subroutine(function: _Function) -> _Function:
+    """A part of some kernels, which makes no arrays. Called from Python, it is plain Python.
+
+    With no wrapper and no counting of references, it compiles and runs much faster than a kernel.
+    """
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
 class Table:
@@ -58,20 +73,28 @@ class Table:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        if not isinstance(rows, np.ndarray):
+            return type(self)(*[column[rows] for column in vars(self).values()])
+        if rows.dtype == bool:  # many times as fast as masking each column
+            rows = np.arange(len(self))[rows]
+        return type(self)(*[column.take(rows, axis=0) for column in vars(self).values()])
+
+    def columns(self) -> tuple[Array, ...]:
+        """In the form that a kernel takes."""
+        return tuple(vars(self).values())
 
     def copy(self) -> Self:
-        return type(self)(**{name: column.copy() for name, column in vars(self).items()})
+        return type(self)(*[column.copy() for column in vars(self).values()])
 
     def __add__(self, other: Self) -> Self:
         below = vars(other)
-        return type(self)(**{name: np.concatenate([top, below[name]]) for name, top in vars(self).items()})
+        return type(self)(*[np.concatenate([top, below[name]]) for name, top in vars(self).items()])
 
 
 def find(sorted_ids: Array, ids: Array) -> tuple[Array, Array]:
     """Which of `ids` are among `sorted_ids` (a mask), and the row of each that is."""
     if len(sorted_ids) == 0:
         return np.zeros(len(ids), bool), np.empty(0, np.int64)
-    rows = np.minimum(np.searchsorted(sorted_ids, ids), len(sorted_ids) - 1)
-    present = sorted_ids[rows] == ids
+    rows = sorted_ids.searchsorted(ids)
+    present = sorted_ids.take(rows, mode="clip") == ids
     return present, rows[present]

@@ -16,7 +16,7 @@ class SlamSettings:
     keyframe_interval_s: tuple[float, float] = (0.25, 0.5)  # motion decides between the two
     keyframe_parallax: float = 0.03  # distance moved over depth
     window_keyframes: int = 14  # of each aircraft
-    round_interval_s: float = 0.2  # of the consensus
+    round_interval_s: float = 0.2  # of the consensus, until it has settled; then one for each keyframe
 
     inertial_window: bool = True  # IMU terms in the window, and a prior from what leaves it
     self_calibration: bool = True  # range bias, time offset and camera rotation; needs the above

@@ -18,7 +18,7 @@ from onboard.slam.geometry import pose
 from onboard.slam.geometry.lens import LENS_SIZE, LensInUse, lens_jacobians
 from onboard.slam.geometry.rotation import right_jacobian
 from onboard.slam.mapping.keyframe import Inertial
-from onboard.slam.window.imu_terms import END_COLUMNS, body_state, imu_error
+from onboard.slam.window.imu_terms import END_COLUMNS, ImuTerms
 from onboard.slam.window.ranges import RangeTerm
 from onboard.slam.window.reprojection import LensModel, Reprojection, corrected_rays, fitted_rays
 from onboard.slam.window.variables import CALIBRATION_SIZE, FIRST_BIAS, Variables
@@ -120,7 +120,7 @@ class ClusterCost(Cost):
     def _points_and_rays(self, poses: Array, lenses: Array) -> tuple[Array, Array]:
         points, seen = pose.apply(poses[0], self._shape_C * _extent_m(poses)), self._term.observations
         rays = corrected_rays(seen.rays, seen.pose, self._term.lens_model, lenses)
-        settle(poses, points, seen.pose, seen.point, rays, seen.sigmas, 3)
+        settle(poses, points, replace(seen, rays=rays), 3)
         return points, rays
 
     def errors(self, poses: Array, others: Array, linearise: bool) -> tuple[Array, Array | None]:
@@ -179,16 +179,11 @@ class ImuCost(Cost):
 
     def __init__(self, references: Array, ends: tuple[Inertial, Inertial], T_SC: Array) -> None:
         super().__init__(references, [9, 9, 4], 15)
-        self._ends, self._T_SC = ends, T_SC
+        self._term = ImuTerms(ends, T_SC)
 
     def errors(self, poses: Array, others: Array, linearise: bool) -> tuple[Array, Array | None]:
-        first, second = (
-            body_state(poses[k], others[9 * k : 9 * k + 9], others[18:], self._T_SC, end)
-            for k, end in enumerate(self._ends)
-        )
-        measured = self._ends[1].since_previous
-        assert measured is not None
-        error, J = imu_error(first, second, measured)
+        x = Variables(poses, others[:18].reshape(2, 9), others[18:], _NO_POINTS)
+        (error,), (J,) = self._term.errors_and_jacobians(x)
         a, b = J[:, :END_COLUMNS], J[:, END_COLUMNS:]
         return error, np.hstack([a[:, :6], b[:, :6], a[:, 6:15], b[:, 6:15], a[:, 15:] + b[:, 15:]])
 

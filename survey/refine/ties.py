@@ -8,16 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onboard.slam.arrays import Array, kernel
+from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import rays_and_depths
 from onboard.slam.mapping.corners import find_corners
 from onboard.slam.mapping.points import Points, Sightings
 from onboard.slam.mapping.seeds import make_seeds
 from onboard.slam.tracking import flow
-from onboard.slam.tracking.patch_search import Trail
 from onboard.slam.tracking.pyramid import Pyramid
-from onboard.slam.tracking.ransac import solve_positive
 from onboard.slam.window.reprojection import Observations
 from onboard.slam.window.structure import point_equations
 from survey.flight import Flight
@@ -73,7 +71,7 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     def triangulate() -> Observations:
         seen = _observations(sightings)
         doubted = np.hypot(seen.sigmas, _POSE_DOUBT_PX * pixel)
-        information = settle(poses, seeds.position, seen.pose, seen.point, seen.rays, doubted, 4)
+        information = settle(poses, seeds.position, replace(seen, sigmas=doubted), 4)
         seeds.covariance = np.linalg.inv(information + prior)
         return seen
 
@@ -106,7 +104,7 @@ def _sight(flight: Flight, k: int, seeds: Points, drifted: bool) -> Sightings:
     view, image, clearance = flight.view(k), Pyramid.of(flight.image(k)), flight.owner(k).clearance
     if drifted:
         return flow.sight(view, image, clearance, seeds)
-    found = flow.align(view, image, clearance, seeds, Trail.blank(view, len(seeds)))
+    found = flow.align(view, image, clearance, seeds)
     return flow.sightings_of(view, seeds, found)
 
 
@@ -131,17 +129,11 @@ def _agreeing(poses: Array, points: Array, seen: Observations, pixel: float) -> 
     return agreeing
 
 
-@kernel
-def settle(
-    poses: Array, points: Array, pose: Array, point: Array, rays: Array, sigmas: Array, iterations: int
-) -> Array:
+def settle(poses: Array, points: Array, seen: Observations, iterations: int) -> Array:
     """Move each point to where its sightings put it, under the Cauchy loss. Returns its information."""
     for _ in range(iterations):
-        information, gradient, _, _ = point_equations(poses, points, pose, point, rays, sigmas, 1.0)
-        for i in range(len(points)):
-            distance2 = np.sum((points[i] - poses[0, :3, 3]) ** 2)
-            damped = information[i].copy()
-            for a in range(3):
-                damped[a, a] += 25.0 / distance2  # bounds the step along a ray with no parallax
-            points[i] -= solve_positive(damped, gradient[i])
-    return information
+        equations = point_equations(poses, points, seen)
+        distances2 = np.sum((points - poses[0, :3, 3]) ** 2, axis=1)
+        damping = np.eye(3) * (25.0 / distances2)[:, None, None]  # bounds a step along a ray with no parallax
+        points -= np.linalg.solve(equations.information + damping, equations.gradient[:, :, None])[:, :, 0]
+    return equations.information

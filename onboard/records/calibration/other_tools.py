@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from onboard.records.calibration import camera
 from onboard.records.calibration.camera import CameraCalibration, DistortionModel
@@ -112,6 +111,8 @@ def _basalt_pose(top: Section) -> Array:
     quaternion = pose.named("qx", "qy", "qz", "qw")
     if not 0.99 < sum(min(abs(part), 2) ** 2 for part in quaternion) < 1.01:
         raise pose.error("qw", "is not part of a unit quaternion", "Look for a wrong digit.")
+    from scipy.spatial.transform import Rotation  # slow to load, and no other format needs it
+
     T[:3, :3], T[:3, 3] = Rotation.from_quat(quaternion).as_matrix(), pose.named("px", "py", "pz")
     return camera.placement(top, "T_imu_cam", T)
 

@@ -27,24 +27,25 @@ def quaternion_xyzw(R: Mat3) -> list[float]:
         (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
         (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
     )
-    q = multiples[max(range(4), key=lambda n: multiples[n][n])]
-    norm = math.copysign(math.hypot(*q), q[3])
-    return [part / norm for part in q]
+    diagonal = multiples[0][0], multiples[1][1], multiples[2][2], multiples[3][3]
+    x, y, z, w = multiples[diagonal.index(max(diagonal))]
+    norm = math.copysign(math.hypot(x, y, z, w), w)
+    return [x / norm, y / norm, z / norm, w / norm]
 
 
 def motion(estimate: Estimate) -> messages.Motion:
-    P, T_OW = estimate.covariance, estimate.T_OW
+    P, T_OW = estimate.covariance[:9, :9].tolist(), estimate.T_OW.tolist()
     return messages.Motion(
         t_ns=int(estimate.t_ns),
         epoch=estimate.epoch,
         p_WS=estimate.p_WS.tolist(),
         q_WS=quaternion_xyzw(estimate.R_WS),
         v_W=estimate.v_W.tolist(),
-        rotation_covariance=P[0:3, 0:3].ravel().tolist(),
-        position_covariance=P[3:6, 3:6].ravel().tolist(),
-        velocity_covariance=P[6:9, 6:9].ravel().tolist(),
-        p_OW=T_OW[:3, 3].tolist(),
-        yaw_OW=math.atan2(T_OW[1, 0], T_OW[0, 0]),
+        rotation_covariance=_block(P, 0),
+        position_covariance=_block(P, 3),
+        velocity_covariance=_block(P, 6),
+        p_OW=[T_OW[0][3], T_OW[1][3], T_OW[2][3]],
+        yaw_OW=math.atan2(T_OW[1][0], T_OW[0][0]),
         depth_m=estimate.depth_m,
         tracked_points=estimate.tracked_points,
         quality=estimate.quality,
@@ -55,6 +56,12 @@ def motion(estimate: Estimate) -> messages.Motion:
             for index, peer in estimate.peers.items()
         ],
     )
+
+
+def _block(rows: list[list[float]], first: int) -> list[float]:
+    """A 3x3 block on a matrix's diagonal, row by row."""
+    end = first + 3
+    return rows[first][first:end] + rows[first + 1][first:end] + rows[first + 2][first:end]
 
 
 def frame_transform(motion: messages.Motion, child: str) -> messages.FrameTransform:

@@ -5,7 +5,7 @@ The library's own reader parses every record in full, which takes several times 
 
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -22,6 +22,7 @@ DAMAGE = (McapError, ZstdError, struct.error, ValueError, OverflowError, KeyErro
 _MAX_RECORD_BYTES = 256 * 2**20
 _RECORD = struct.Struct("<BQ")  # opcode, length
 _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
+_MESSAGE_OPCODE = int(Opcode.MESSAGE)
 
 Place = tuple[int, int, int]  # a record's offset in the file; the data's start and end in its `_contents`
 
@@ -46,21 +47,27 @@ def find_metadata(path: Path, name: str) -> Metadata | None:
     return None
 
 
-def messages(path: Path) -> Iterator[RawMessage]:
-    """Each message in turn. If the data do not end properly, one of `DAMAGE` follows the last good one."""
+def messages(path: Path, wanted: Container[str] | None = None) -> Iterator[RawMessage]:
+    """Each message in turn, or those on the `wanted` topics.
+
+    If the data do not end properly, one of `DAMAGE` follows the last good one.
+    """
     topics: dict[int, str] = {}
     with path.open("rb") as file:
         offset = file.seek(MAGIC_SIZE)
         while (record := _read_record(file))[0] != Opcode.DATA_END:
             chunk = _contents(*record)
-            end = 0
-            while end < len(chunk):
+            end, size = 0, len(chunk)
+            while end < size:
                 opcode, length = _RECORD.unpack_from(chunk, end)
-                start, end = end + _RECORD.size, end + _RECORD.size + length
-                if opcode == Opcode.MESSAGE:
+                start = end + _RECORD.size
+                end = start + length
+                if opcode == _MESSAGE_OPCODE:
                     channel_id, _, t_ns, _ = _MESSAGE.unpack_from(chunk, start)
-                    start += _MESSAGE.size
-                    yield RawMessage(topics[channel_id], t_ns, chunk[start:end], (offset, start, end))
+                    topic = topics[channel_id]
+                    if wanted is None or topic in wanted:
+                        start += _MESSAGE.size
+                        yield RawMessage(topic, t_ns, chunk[start:end], (offset, start, end))
                 elif opcode == Opcode.CHANNEL:
                     channel = Channel.read(_stream(chunk[start:end]))
                     topics[channel.id] = channel.topic

@@ -71,9 +71,8 @@ def stream_logs(folder: Path, kinds: Collection[type[_M]]) -> Iterator[tuple[int
         index = read_header(path).index
         by_topic = _topics(index, kinds)
         with suppress(*mcap_scan.DAMAGE):  # all before the damage is good
-            for message in mcap_scan.messages(path):
-                if kind := by_topic.get(message.topic):
-                    yield index, _decode(message.data, kind)
+            for message in mcap_scan.messages(path, by_topic):
+                yield index, _decode(message.data, by_topic[message.topic])
 
 
 def read_header(path: Path) -> LogHeader:
@@ -112,7 +111,7 @@ def _part_number(path: Path) -> int:
 def _read_messages(path: Path, log: FlightLog, kinds: Collection[type[Message]], rebooted: bool) -> None:
     by_topic = _topics(log.header.index, kinds)
     try:
-        for message in mcap_scan.messages(path):
+        for message in mcap_scan.messages(path, None if rebooted else by_topic):
             if rebooted:
                 log[Command].append(Command(message.t_ns, "reboot", "the flight process restarted"))
                 rebooted = False

@@ -46,8 +46,9 @@ def read_imu(table: Table) -> tuple[Array, Array, Array]:
 def read_frames(table: Table, folder: Path) -> list[tuple[int, Path]]:
     """Each image's stamp and file. Any folder before a name is dropped, for recordings get moved."""
     column = column_named(table, "filename file image name path", but=columns.stamp_column(table))
-    names = [PureWindowsPath(name).name for name in table.texts(1 if column is None else column)]
+    given = table.texts(1 if column is None else column)
     present = set(os.listdir(folder))
+    names = [name if name in present else PureWindowsPath(name).name for name in given]
     _refuse_unstamped_rows(table, present)
     for row, name in enumerate(names):
         if name not in present:
@@ -59,12 +60,14 @@ def read_frames(table: Table, folder: Path) -> list[tuple[int, Path]]:
 def read_ranges(table: Table, index: int) -> list[RangeSample]:
     """Those that aircraft `index` measured."""
     peer_column, range_column = column_named(table, "peer"), column_named(table, "range distance")
-    peers = []
-    for row, name in enumerate(table.texts(1 if peer_column is None else peer_column)):
+    names, numbers = table.texts(1 if peer_column is None else peer_column), {}
+    for name in dict.fromkeys(names):
         number = re.fullmatch(r"(?:uav)?(\d\d?)", name.lower())
         if not number or int(number[1]) == index:
-            raise table.error(row, f"{quoted(name)} is not a peer", "Name the other aircraft, such as uav1.")
-        peers.append(int(number[1]))
+            fix = "Name the other aircraft, such as uav1."
+            raise table.error(names.index(name), f"{quoted(name)} is not a peer", fix)
+        numbers[name] = int(number[1])
+    peers = [numbers[name] for name in names]
     ranges_m = columns.read_quantity(table, 2 if range_column is None else range_column, columns.LENGTH)
     samples = map(RangeSample, read_stamps(table).tolist(), peers, ranges_m.tolist())
     return sorted(samples, key=lambda sample: sample.t_ns)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3, kernel
+from onboard.slam.arrays import Array, Vec3, kernel, subroutine
 from onboard.slam.rig import Lens
 
 WIDEST_RAY = 3.5  # 74 degrees off the axis; further out, a plane of rays is a poor model
@@ -57,7 +57,7 @@ class View(NamedTuple):
     velocity_C: Vec3
 
 
-@kernel
+@subroutine
 def distort(camera: Camera, x: float, y: float) -> tuple[float, float, float, float, float, float]:
     """The pixel (u, v) of a ray, then du/dx, du/dy, dv/dx and dv/dy."""
     r2 = x * x + y * y
@@ -97,11 +97,11 @@ def _fold_radius(camera: Camera) -> float:
     return radius
 
 
-@kernel
+@subroutine
 def undistort(camera: Camera, u: float, v: float) -> tuple[float, float, float]:
     """The ray (x, y) of a pixel and the pixel's size in ray units; NaN outside the lens's field."""
     x, y = (u - camera.cx) / camera.fx, (v - camera.cy) / camera.fy
-    for _ in range(20):
+    for _ in range(0 if math.isnan(u) else 20):
         seen_u, seen_v, ux, uy, vx, vy = distort(camera, x, y)
         du, dv, area = u - seen_u, v - seen_v, ux * vy - uy * vx
         if du * du + dv * dv < 1e-12 and math.hypot(x, y) < camera.widest_ray:
@@ -111,7 +111,7 @@ def undistort(camera: Camera, u: float, v: float) -> tuple[float, float, float]:
     return math.nan, math.nan, math.nan
 
 
-@kernel
+@subroutine
 def to_camera(T_WC: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
     """A direction in the world, in the camera's axes."""
     return (
@@ -121,7 +121,7 @@ def to_camera(T_WC: Array, x: float, y: float, z: float) -> tuple[float, float, 
     )
 
 
-@kernel
+@subroutine
 def _after(view: View, delay_s: float, x: float, y: float, z: float) -> tuple[float, float, float]:
     """Where a fixed point is in the camera's frame a moment later."""
     w, v = view.rate_C, view.velocity_C
@@ -132,12 +132,12 @@ def _after(view: View, delay_s: float, x: float, y: float, z: float) -> tuple[fl
     )
 
 
-@kernel
+@subroutine
 def _row_delay_s(camera: Camera, row: float) -> float:
     return (row / camera.height - 0.5) * camera.readout_s
 
 
-@kernel
+@subroutine
 def project(view: View, x_W: float, y_W: float, z_W: float) -> tuple[float, float]:
     """The pixel at which a point in the world appears; NaN outside the lens's field."""
     T, camera = view.T_WC, view.camera
@@ -170,12 +170,22 @@ def homogeneous(rays: Array) -> Array:
 
 def rays_and_depths(T_WC: Array, points_W: Array) -> tuple[Array, Array]:
     """Each point's ray and its depth along the camera's axis."""
-    points_C = (points_W - T_WC[:3, 3]) @ T_WC[:3, :3]
-    depths = np.where(points_C[:, 2] == 0.0, -1.0, points_C[:, 2])
-    return points_C[:, :2] / depths[:, None], depths
+    return _rays_and_depths(np.ascontiguousarray(T_WC, float), np.ascontiguousarray(points_W, float))
 
 
 @kernel
+def _rays_and_depths(T_WC: Array, points_W: Array) -> tuple[Array, Array]:
+    rays, depths = np.empty((len(points_W), 2)), np.empty(len(points_W))
+    for i in range(len(points_W)):
+        x, y, z = to_camera(
+            T_WC, points_W[i, 0] - T_WC[0, 3], points_W[i, 1] - T_WC[1, 3], points_W[i, 2] - T_WC[2, 3]
+        )
+        depths[i] = z if z != 0.0 else -1.0
+        rays[i, 0], rays[i, 1] = x / depths[i], y / depths[i]
+    return rays, depths
+
+
+@subroutine
 def ray_error(T_WC: Array, point_W: Vec3, ray: Array, J: Array) -> tuple[float, float, float]:
     """Predicted minus measured ray (x, y), and the depth. See docs/estimator.md#reprojection.
 
@@ -183,14 +193,15 @@ def ray_error(T_WC: Array, point_W: Vec3, ray: Array, J: Array) -> tuple[float, 
     """
     dx, dy, dz = point_W[0] - T_WC[0, 3], point_W[1] - T_WC[1, 3], point_W[2] - T_WC[2, 3]
     x, y, z = to_camera(T_WC, dx, dy, dz)
+    nearness = 1.0 / z
     for row in range(2):
-        along = (x if row == 0 else y) / z
-        a = (T_WC[0, row] - along * T_WC[0, 2]) / z
-        b = (T_WC[1, row] - along * T_WC[1, 2]) / z
-        c = (T_WC[2, row] - along * T_WC[2, 2]) / z
+        along = (x if row == 0 else y) * nearness
+        a = (T_WC[0, row] - along * T_WC[0, 2]) * nearness
+        b = (T_WC[1, row] - along * T_WC[1, 2]) * nearness
+        c = (T_WC[2, row] - along * T_WC[2, 2]) * nearness
         J[row, 0], J[row, 1], J[row, 2] = b * dz - c * dy, c * dx - a * dz, a * dy - b * dx
         J[row, 3], J[row, 4], J[row, 5] = -a, -b, -c
-    return x / z - ray[0], y / z - ray[1], z
+    return x * nearness - ray[0], y * nearness - ray[1], z
 
 
 @kernel

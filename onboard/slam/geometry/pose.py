@@ -6,12 +6,24 @@ origin, then a shift along them. Nothing depends on where the world's origin is.
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Mat3, Vec3, kernel, put
+from onboard.slam.arrays import Array, Mat3, Vec3, kernel
 from onboard.slam.geometry import rotation
+from onboard.slam.geometry.triples import (
+    exp,
+    log,
+    matrix,
+    product,
+    put_matrix,
+    put_vector,
+    transposed,
+    vector,
+)
+
+_IDENTITY = np.eye(4)
 
 
 def make(R: Mat3, p: Vec3) -> Array:
-    T = np.eye(4)
+    T = _IDENTITY.copy()
     T[:3, :3], T[:3, 3] = R, p
     return T
 
@@ -46,7 +58,7 @@ def plus(poses: Array, steps: Array) -> Array:
     """Each pose moved by its row of `steps`."""
     moved = poses.copy()
     for k in range(len(poses)):
-        put(moved[k], 0, 0, rotation.exp(steps[k, :3].copy()) @ poses[k, :3, :3].copy())
+        put_matrix(moved[k], 0, 0, product(exp(vector(steps[k], 0)), matrix(poses[k], 0, 0)), 1.0)
         for axis in range(3):
             moved[k, axis, 3] += steps[k, 3 + axis]
     return moved
@@ -57,8 +69,8 @@ def minus(poses: Array, references: Array) -> Array:
     """The steps that take each reference to its pose."""
     steps = np.empty((len(poses), 6))
     for k in range(len(poses)):
-        turn = rotation.log(poses[k, :3, :3].copy() @ references[k, :3, :3].copy().T)
+        turn = product(matrix(poses[k], 0, 0), transposed(matrix(references[k], 0, 0)))
+        put_vector(steps[k], 0, log(turn))
         for axis in range(3):
-            steps[k, axis] = turn[axis]
             steps[k, 3 + axis] = poses[k, axis, 3] - references[k, axis, 3]
     return steps

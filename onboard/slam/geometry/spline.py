@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onboard.slam.arrays import Array, kernel
+from onboard.slam.arrays import Array, kernel, subroutine
 
 
 @kernel
@@ -36,7 +36,7 @@ def z_spline(knots: Array, times: Array) -> tuple[Array, Array]:
     return support, weights
 
 
-@kernel
+@subroutine
 def _blend(neighbour: float, span: float) -> tuple[float, float]:
     """A tangent's weights on the neighbouring segment's rise and on this one's."""
     if neighbour <= 0:

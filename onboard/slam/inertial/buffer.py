@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.samples import ImuSample
-from onboard.slam.arrays import Array, Vec3, kernel
+from onboard.slam.arrays import Array, Vec3, kernel, subroutine
 from onboard.slam.rig import ImuNoise
 
-GRAVITY_W = np.array([0.0, 0.0, -9.81])
+GRAVITY = (0.0, 0.0, -9.81)
+GRAVITY_W = np.array(GRAVITY)
 
 _CAPACITY = 8192
 _SPECTRUM_SAMPLES = 128
@@ -22,6 +23,7 @@ _LEAP, _PEAK = np.array([1.5, 12.0]), np.array([0.04, 1.0])
 _VIBRATION_SIGMAS = 6.0
 RATE_WINDOW_NS = 25_000_000
 _GAP_S = 0.025
+_DROPPED, _KEPT, _HELD = range(3)  # what became of a sample
 _UNSEEN_RATE, _UNSEEN_FORCE = 0.3, 2.0  # how far the motion may stray in a gap, rad/s and m/s²
 
 
@@ -39,7 +41,11 @@ def _steps(stamps: Array, readings: Array, from_ns: int, to_ns: int) -> tuple[Ar
 
     Beyond the samples, the nearest one is held.
     """
-    first, end = int(np.searchsorted(stamps, from_ns + 1)), int(np.searchsorted(stamps, to_ns))
+    first = end = len(stamps)
+    while first > 0 and stamps[first - 1] > from_ns:
+        first -= 1
+    while end > 0 and stamps[end - 1] >= to_ns:
+        end -= 1
     count = max(end - first + 1, 0) if to_ns > from_ns else 0
     dt, means, gap_s = np.empty(count), np.empty((count, 6)), 0.0
     for step in range(count):
@@ -56,7 +62,7 @@ def _steps(stamps: Array, readings: Array, from_ns: int, to_ns: int) -> tuple[Ar
     return dt, means, gap_s
 
 
-@kernel
+@subroutine
 def _leaps(readings: Array, row: int, limits: Array) -> bool:
     """Whether a row is too far from the one before it to be motion."""
     leaps = False
@@ -65,7 +71,7 @@ def _leaps(readings: Array, row: int, limits: Array) -> bool:
     return leaps
 
 
-@kernel
+@subroutine
 def _flatten_peak(readings: Array, row: int, limits: Array) -> None:
     """If a row stands out beyond both its neighbours, put their mean in its place."""
     peaks = False
@@ -77,13 +83,22 @@ def _flatten_peak(readings: Array, row: int, limits: Array) -> None:
 
 
 @kernel
-def _store(readings: Array, row: int, gyro: Vec3, accel: Vec3) -> bool:
-    """Write a sample into its row; False if it is not finite."""
+def _store(readings: Array, row: int, gyro: Vec3, accel: Vec3, limits: Array, may_leap: bool) -> int:
+    """Write a sample into its row. `limits` are those of a leap and of a peak."""
     total = 0.0
     for axis in range(3):
         readings[row, axis], readings[row, 3 + axis] = gyro[axis], accel[axis]
         total += gyro[axis] + accel[axis]
-    return bool(np.isfinite(total))
+    if not math.isfinite(total):
+        return _DROPPED
+    # Peaks go first, or the way back from one would pass for a leap, and the peak be held in its place.
+    if row > 1:
+        _flatten_peak(readings, row - 1, limits[1])
+    if may_leap or row == 0 or not _leaps(readings, row, limits[0]):
+        return _KEPT
+    for axis in range(6):
+        readings[row, axis] = readings[row - 1, axis]
+    return _HELD
 
 
 class ImuBuffer:
@@ -98,7 +113,7 @@ class ImuBuffer:
         self._count = 0
         self._until_spectrum = _SPECTRUM_SAMPLES
         self._floor_variance: Array | None = None
-        self._leap_limits = self._peak_limits = _LEAP  # until the vibration has been measured
+        self._limits = np.array([_LEAP, _LEAP])  # until the vibration has been measured
         self._leapt = False
         self.newest_ns: int | None = None
 
@@ -113,16 +128,13 @@ class ImuBuffer:
             self._count = keep = _CAPACITY // 2
             self._stamps[:keep], self._readings[:keep] = self._stamps[keep:], self._readings[keep:]
         row = self._count
-        stale = self.newest_ns is not None and sample.t_ns <= self.newest_ns
-        if stale or not _store(self._readings, row, sample.gyro, sample.accel):
+        if self.newest_ns is not None and sample.t_ns <= self.newest_ns:
             return
-        # Peaks go first, or the way back from one would pass for a leap, and the peak be held in its place.
-        if row > 1:
-            _flatten_peak(self._readings, row - 1, self._peak_limits)
         # A second leap in a row is a real step, and is believed.
-        self._leapt = row > 0 and not self._leapt and _leaps(self._readings, row, self._leap_limits)
-        if self._leapt:
-            self._readings[row] = self._readings[row - 1]
+        outcome = _store(self._readings, row, sample.gyro, sample.accel, self._limits, self._leapt)
+        if outcome == _DROPPED:
+            return
+        self._leapt = outcome == _HELD
         self._stamps[row] = self.newest_ns = sample.t_ns
         self._count += 1
         self._until_spectrum -= 1
@@ -156,7 +168,7 @@ class ImuBuffer:
         band = power[frequencies >= min(_MOTION_BAND_HZ, frequencies[-1] / 2)]
         by_sensor = band.reshape(-1, 2, 3).transpose(1, 0, 2).reshape(2, -1)
         total = by_sensor.mean(axis=1)
-        self._leap_limits, self._peak_limits = np.array([_LEAP, _PEAK]) + _VIBRATION_SIGMAS * np.sqrt(total)
+        self._limits = np.array([_LEAP, _PEAK]) + _VIBRATION_SIGMAS * np.sqrt(total)
         if not self._measure_noise:
             return
         # The median ignores the rotors' lines, which integrate to nothing but a ripple at a span's ends.

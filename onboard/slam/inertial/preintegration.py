@@ -4,8 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Mat3, Vec3, kernel, put
-from onboard.slam.geometry.rotation import exp, right_jacobian, skew
+from onboard.slam.arrays import Array, Mat3, Vec3, kernel, subroutine
+from onboard.slam.geometry.small_matrices import multiply
+from onboard.slam.geometry.triples import (
+    IDENTITY,
+    ZERO,
+    apply,
+    exp,
+    minus,
+    plus,
+    product,
+    put_matrix,
+    put_vector,
+    right_jacobian,
+    scaled,
+    skew,
+    transposed,
+    vector,
+)
 from onboard.slam.inertial.buffer import ImuSpan
 
 
@@ -26,49 +42,68 @@ class Preintegrated(NamedTuple):
 
 
 @kernel
-def _integrate(span: ImuSpan, bias: Array) -> tuple[Mat3, Vec3, Vec3, Array, Array]:
-    R, position, velocity = np.eye(3), np.zeros(3), np.zeros(3)
+def integrate(span: ImuSpan, bias: Array) -> tuple[Mat3, Vec3, Vec3, Array, Array]:
+    """The three changes, their Jacobian for the bias, and their covariance, by the midpoint rule."""
+    R, position, velocity = IDENTITY, ZERO, ZERO
     bias_jacobian, covariance = np.zeros((9, 6)), np.zeros((9, 9))
-    A, B = np.eye(9), np.zeros((9, 6))
+    A, B, scratch = np.zeros((9, 9)), np.zeros((9, 6)), np.zeros((9, 9))
+    for k in range(9):
+        A[k, k] = 1.0
     for step in range(len(span.dt)):
         dt = span.dt[step]
-        turn, force = (span.readings[step, :3] - bias[:3]) * dt, span.readings[step, 3:] - bias[3:]
-        half_turn = exp(turn * 0.5)
-        R_middle = R @ half_turn
-        acceleration = R_middle @ force
-        by_middle = R_middle @ skew(force) * -1.0
-        by_rotation, by_gyro = by_middle @ half_turn.T, by_middle @ right_jacobian(turn * 0.5) * (-dt / 2)
-        put(A, 0, 0, exp(turn * -1.0))
-        put(A, 3, 6, np.eye(3) * dt)
-        put(B, 0, 0, right_jacobian(turn) * -dt)
+        turn = scaled(minus(vector(span.readings[step], 0), vector(bias, 0)), dt)
+        force = minus(vector(span.readings[step], 3), vector(bias, 3))
+        half_turn = exp(scaled(turn, 0.5))
+        R_middle = product(R, half_turn)
+        by_middle = product(R_middle, skew(force))
+        by_rotation = product(by_middle, transposed(half_turn))
+        by_gyro = product(by_middle, right_jacobian(scaled(turn, 0.5)))
+        put_matrix(A, 0, 0, transposed(product(half_turn, half_turn)), 1.0)
+        put_matrix(A, 3, 6, IDENTITY, dt)
+        put_matrix(B, 0, 0, right_jacobian(turn), -dt)
         for row, gain in ((3, dt * dt / 2), (6, dt)):
-            put(A, row, 0, by_rotation * gain)
-            put(B, row, 0, by_gyro * gain)
-            put(B, row, 3, R_middle * -gain)
-        bias_jacobian = A @ bias_jacobian + B
-        covariance = A @ covariance @ A.T
-        add_reading_noise(covariance, B, span.densities, dt)
-        position = position + (velocity + acceleration * (dt / 2)) * dt
-        velocity = velocity + acceleration * dt
-        R = R_middle @ half_turn
-    return R, position, velocity, bias_jacobian, covariance
+            put_matrix(A, row, 0, by_rotation, -gain)
+            put_matrix(B, row, 0, by_gyro, gain * dt / 2)
+            put_matrix(B, row, 3, R_middle, -gain)
+        _carry(bias_jacobian, covariance, A, B, span.densities, dt, scratch)
+        acceleration = apply(R_middle, force)
+        position = plus(position, plus(velocity, acceleration, dt / 2), dt)
+        velocity = plus(velocity, acceleration, dt)
+        R = product(R_middle, half_turn)
+    changes = np.empty((5, 3))
+    put_matrix(changes, 0, 0, R, 1.0)
+    put_vector(changes[3], 0, position)
+    put_vector(changes[4], 0, velocity)
+    return changes[:3], changes[3], changes[4], bias_jacobian, covariance
 
 
-@kernel
-def add_reading_noise(covariance: Array, B: Array, densities: Array, dt: float) -> None:
-    """Add one step's white noise, which enters as an error of the biases does: through B."""
-    for i in range(len(B)):
-        for j in range(len(B)):
+@subroutine
+def _carry(
+    bias_jacobian: Array, covariance: Array, A: Array, B: Array, densities: Array, dt: float, scratch: Array
+) -> None:
+    """Over one step. Its white noise enters as an error of the biases does: through B."""
+    multiply(A, bias_jacobian, scratch)
+    for i in range(9):
+        for k in range(6):
+            bias_jacobian[i, k] = scratch[i, k] + B[i, k]
+    multiply(A, covariance, scratch)
+    for i in range(9):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(9):
+                total += scratch[i, k] * A[j, k]
             for k in range(6):
-                covariance[i, j] += B[i, k] * B[j, k] * densities[k // 3] ** 2 / dt
+                total += B[i, k] * B[j, k] * densities[k // 3] ** 2 / dt
+            covariance[i, j] = covariance[j, i] = total
 
 
 def preintegrate(span: ImuSpan, bias: Array) -> Preintegrated:
-    R, position, velocity, bias_jacobian, motion_covariance = _integrate(span, bias)
+    R, position, velocity, bias_jacobian, motion_covariance = integrate(span, bias)
     duration_s = float(span.dt.sum())
-    covariance = np.diag(np.r_[np.zeros(9), np.repeat(span.densities[2:] ** 2, 3) * duration_s])
+    covariance = np.zeros((15, 15))
     covariance[:9, :9] = motion_covariance
-    # Over a single step (a gap), position and velocity would be exactly correlated.
-    covariance[np.diag_indices(9)] *= 1.001
+    variances = covariance.reshape(-1)[:: 15 + 1]
+    variances[:9] *= 1.001  # over a single step (a gap), position and velocity would be exactly correlated
+    variances[9:] = span.densities[2:].repeat(3) ** 2 * duration_s
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
     return Preintegrated(duration_s, R, position, velocity, bias.copy(), bias_jacobian, whitener)

@@ -137,7 +137,7 @@ def _require_agreement(own: Variables, terms: ImuTerms) -> None:
         raise InitialisationFailed(
             "the IMUs disagree with the cameras: check each one, its units and its camera transform"
         )
-    misfit_sigmas = math.sqrt(np.mean(terms.errors(own)[0] ** 2))
+    misfit_sigmas = math.sqrt(np.mean(terms.errors(own) ** 2))
     if misfit_sigmas > _MAX_IMU_SIGMAS or np.linalg.norm(own.motions[0, 6:]) > _MAX_ACCEL_BIAS:
         raise InitialisationFailed("gravity comes out wrong: check the IMU's units and the camera transform")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from onboard.slam.arrays import Array, Table, kernel
+from onboard.slam.arrays import Array, Table, kernel, subroutine
 from onboard.slam.tracking.patches import AREA, CLEARANCE_STEP, HALF
 from onboard.slam.tracking.pyramid import LEVELS, Pyramid, noise_of
 
@@ -77,7 +77,7 @@ def _pick(
     return corners[:found]
 
 
-@kernel
+@subroutine
 def _occupy(clearance: Array, u: float, v: float) -> None:
     if not (abs(u) < 1e5 and abs(v) < 1e5):
         return
@@ -128,7 +128,7 @@ def _best_corner(image: Array, level: int, clearance: Array, box: Array) -> tupl
     return best_u, best_v, math.sqrt(best) / (2 * block)
 
 
-@kernel
+@subroutine
 def _block_sum(sums: Array, row: int, column: int, k: int) -> int:
     below, right = row + 2 * _REACH + 1, column + 2 * _REACH + 1
     return sums[below, right, k] - sums[below, column, k] - sums[row, right, k] + sums[row, column, k]

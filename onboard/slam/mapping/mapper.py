@@ -135,7 +135,8 @@ class Mapper:
         self._ceded += ranges[~ours]
 
     def round_is_due(self, now_ns: int) -> bool:
-        if len(self.window.own) < 2:
+        window = self.window
+        if len(window.own) < 2 or (window.own[-1] is self._assessed and window.is_settled):
             return False
         interval_s = self._settings.round_interval_s / self.pace.effort - _ROUND_JITTER_S
         return self._last_round_ns is None or (now_ns - self._last_round_ns) * 1e-9 >= interval_s

@@ -28,7 +28,7 @@ from onboard.slam.window.window import Window
 _FLOOR_SHARE = 0.6  # of the wanted points: below this many in view, we replenish at once
 _MOST_BIRTHS = 0.25  # of the wanted points, on one keyframe, once there is a map
 _STILLBORN_KEYFRAMES = 2  # a seed that neither of them showed will never be found
-_SHUNNED_ROUNDS = 12  # for so long, the place of a failed point counts as taken
+_SHUNNED_ROUNDS = 7  # for so long, the place of a failed point counts as taken
 
 
 def _no_patches() -> Patches:

@@ -1,14 +1,17 @@
 """The tables that tracking, mapping and the window share."""
 
+import math
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Table
+from onboard.slam.arrays import Array, Table, kernel
+from onboard.slam.geometry.triples import apply, dot, matrix, minus, vector
 
 
-class Stage(IntEnum):
+class Stage:
+    """Plain integers, since comparing an array with an enum's member takes five times as long."""
+
     DOUBTED = -1  # born where the ground may be moving; it is watched, and not used
     SEED = 0  # seen from one place; its depth is a guess
     TRIANGULATED = 1
@@ -43,9 +46,17 @@ class Points(Table):
 
     def depth_doubts(self) -> Array:
         """The standard deviation of each one's distance from where it was born, over that distance."""
-        sight = self.position - self.origin
-        variance = np.einsum("ni,nij,nj->n", sight, self.covariance, sight)
-        return np.sqrt(np.abs(variance)) / np.einsum("ni,ni->n", sight, sight)
+        return _depth_doubts(self.position, self.origin, self.covariance)
+
+
+@kernel
+def _depth_doubts(positions: Array, origins: Array, covariances: Array) -> Array:
+    doubts = np.empty(len(positions))
+    for i in range(len(positions)):
+        sight = minus(vector(positions[i], 0), vector(origins[i], 0))
+        variance = dot(sight, apply(matrix(covariances[i], 0, 0), sight))
+        doubts[i] = math.sqrt(abs(variance)) / dot(sight, sight)
+    return doubts
 
 
 @dataclass

@@ -3,7 +3,7 @@
 MOVING_GROUND = "the ground in view is moving, as water does"
 
 _BEGIN_SHARE, _END_SHARE = 0.25, 0.12  # of new points, those that prove restless
-_FADING = 0.9  # for each round: a memory of about two seconds
+_FADING = 0.8  # for each keyframe: a memory of about two seconds
 _FEWEST_BIRTHS = 30.0
 
 
@@ -15,10 +15,11 @@ class Probation:
         self.is_on = False
 
     def note_births(self, count: int) -> None:
-        self._born += count
+        """Call once for each keyframe."""
+        self._born = self._born * _FADING + count
+        self._restless *= _FADING
 
     def note_round(self, restless: int) -> None:
-        self._born *= _FADING
-        self._restless = self._restless * _FADING + restless
+        self._restless += restless
         share = self._restless / max(self._born, _FEWEST_BIRTHS)
         self.is_on = share > (_END_SHARE if self.is_on else _BEGIN_SHARE)

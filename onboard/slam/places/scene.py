@@ -1,6 +1,7 @@
 """What loop closure is shown of the window."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,12 +33,12 @@ class Scene:
     def p_WC(self) -> Vec3:
         return self.view.T_WC[:3, 3]
 
-    @property
+    @cached_property
     def middle_W(self) -> Vec3:
         """Of the ground in view."""
         return np.median(self.points.position, axis=0)
 
-    @property
+    @cached_property
     def distance_m(self) -> float:
         """From the camera to that."""
         return float(np.linalg.norm(self.middle_W - self.p_WC))

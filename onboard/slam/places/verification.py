@@ -11,7 +11,6 @@ from onboard.slam.mapping.seeds import guess_ground
 from onboard.slam.places.place import Place
 from onboard.slam.places.scene import Scene
 from onboard.slam.tracking import flow, ransac
-from onboard.slam.tracking.patch_search import Trail
 
 _FEWEST_INLIERS, _LEAST_SHARE = 12, 0.35  # of the place's points that should be in view
 _LEAST_REACH_PX = 6
@@ -39,7 +38,7 @@ def verify(scene: Scene, place: Place, T_WC: Array, reach_px: float) -> Sighted 
     if T_coarse is None:
         return None
     view = view._replace(T_WC=T_coarse)
-    found = flow.align(view, pyramid, scene.clearance, points, Trail.blank(view, len(points)))
+    found = flow.align(view, pyramid, scene.clearance, points)
     seen = flow.sightings_of(view, points, found)
     points = points[np.isin(points.ids, seen.ids)]
     measured = points.position, points.covariance, seen.rays, seen.sigmas * points.noise * _SIGMA_GAIN
@@ -47,7 +46,8 @@ def verify(scene: Scene, place: Place, T_WC: Array, reach_px: float) -> Sighted 
         return None
 
     errors, J = ransac.whitened_errors(T_fine, *measured)
-    inliers, count = ransac.agreeing(errors, J, np.zeros(6))
+    inliers = ransac.agreeing(errors, J, np.zeros(6))
+    count = int(np.count_nonzero(inliers))
     if count < max(_FEWEST_INLIERS, _LEAST_SHARE * np.count_nonzero(found.in_view)):
         return None
     covariance = np.zeros((7, 7))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3, find
+from onboard.slam.arrays import Array, Vec3
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import rays_and_depths
 from onboard.slam.geometry.rotation import norm
@@ -38,19 +38,20 @@ class Corrector:
 
     def correct(self, state: Filter, T_WC: Array, points: Points, sightings: Sightings) -> Fix | None:
         """None if too few sightings agree."""
-        rows = find(points.ids, sightings.ids)[1]
-        positions, stages = points.position[rows], points.stage[rows]
+        rows = points.ids.searchsorted(sightings.ids)
+        positions, stages = points.position.take(rows, axis=0), points.stage[rows]
         predicted, depths = rays_and_depths(T_WC, positions)
-        sigmas = sightings.sigmas * points.noise[rows] * self._sigma_gain
         # A seed that is far from where it was expected is at another depth, so its Jacobian is wrong.
-        sigmas += _SEED_SLIP_SHARE * np.abs(predicted - sightings.rays).max(axis=1) * (stages == Stage.SEED)
-        errors, J = ransac.whitened_errors(T_WC, positions, points.covariance[rows], sightings.rays, sigmas)
+        slips = np.maximum(*np.abs(predicted - sightings.rays).T) * (stages == Stage.SEED)
+        sigmas = sightings.sigmas * points.noise[rows] * self._sigma_gain + _SEED_SLIP_SHARE * slips
+        covariances = points.covariance.take(rows, axis=0)
+        errors, J = ransac.whitened_errors(T_WC, positions, covariances, sightings.rays, sigmas)
         J = (J.reshape(-1, 6) @ pose.lever_jacobian(T_WC[:3, 3] - state.p_MS)).reshape(J.shape)
 
         voters = _voters(stages)
         if np.count_nonzero(voters) < ransac.MIN_INLIERS:
             return None
-        votes = errors[voters], J[voters]
+        votes = errors.compress(voters, axis=0), J.compress(voters, axis=0)
         free_step, agreeing = ransac.consensus(*votes)
         support = np.count_nonzero(agreeing)
         if support < max(ransac.MIN_INLIERS, len(agreeing) / 4):
@@ -67,10 +68,10 @@ class Corrector:
             return None
 
         self.last_fix_ns = state.t_ns
-        inliers = ransac.agreeing(errors, J, step)[0] & (stages != Stage.DOUBTED)
+        inliers = ransac.agreeing(errors, J, step) & (stages != Stage.DOUBTED)
         depths = np.sort(depths[inliers])
         state = state.updated(*ransac.normal_equations(*votes, used))
-        return Fix(state, inliers, positions[inliers], float(depths[len(depths) // 2]))
+        return Fix(state, inliers, positions.compress(inliers, axis=0), float(depths[len(depths) // 2]))
 
     def _may_outvote(self, t_ns: int, stages: Array) -> bool:
         enough_proven = np.count_nonzero(stages > Stage.SEED) >= _ENOUGH_VOTERS / 2

@@ -9,11 +9,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Mat3, Vec3, kernel, put
+from onboard.slam.arrays import Array, Mat3, Vec3, kernel
 from onboard.slam.geometry import pose
-from onboard.slam.geometry.rotation import exp, norm, orthonormal, right_jacobian, skew
-from onboard.slam.inertial.buffer import GRAVITY_W, ImuSpan
-from onboard.slam.inertial.preintegration import add_reading_noise
+from onboard.slam.geometry.rotation import exp, norm, orthonormal, skew
+from onboard.slam.geometry.triples import (
+    apply,
+    matrix,
+    plus,
+    product,
+    put_matrix,
+    put_vector,
+    transposed,
+    vector,
+)
+from onboard.slam.geometry.triples import skew as cross
+from onboard.slam.inertial.buffer import GRAVITY, ImuSpan
+from onboard.slam.inertial.preintegration import integrate
 
 POSE, MOTION, VELOCITY, BIAS = slice(2, 8), slice(2, 11), slice(8, 11), slice(11, 17)
 _ACCEL_BIAS = slice(14, 17)
@@ -23,50 +34,41 @@ LARGEST_ACCEL_BIAS = 3.0  # m/s²: twice what the window takes for a fault
 
 
 @kernel
-def predict_step(
-    R_WM: Mat3, R: Mat3, p: Vec3, v_S: Vec3, rate: Vec3, force: Vec3, dt: float, F: Array
-) -> tuple[Mat3, Vec3, Vec3]:
-    """One IMU step of (R_MS, p_MS, v_S) from bias-free readings. Fills F, which starts as identity."""
-    turn = rate * dt
-    half_turn = exp(turn * 0.5)
-    R_middle = R @ half_turn
-    R_next = R_middle @ half_turn
-    force_M, v_M = R_middle @ force, R @ v_S
-    acceleration = force_M + R_WM.T @ GRAVITY_W
-    v_next = v_M + acceleration * dt
+def _advance(
+    state: tuple[Mat3, Mat3, Vec3, Vec3], changes: tuple[Mat3, Vec3, Vec3], dt: float
+) -> tuple[Mat3, Vec3, Vec3, Array, Array]:
+    """From (R_WM, R_MS, p_MS, v_S), the last three after some preintegrated changes.
 
-    d_acceleration, d_velocity, d_rotation = np.zeros((3, 17)), np.zeros((3, 17)), np.zeros((3, 17))
-    put(d_acceleration, 0, 0, (R_WM.T @ skew(GRAVITY_W.copy()))[:, :2])
-    put(d_acceleration, 0, 2, skew(force_M * -1.0))
-    put(d_acceleration, 0, 11, R_middle @ skew(force) @ right_jacobian(turn * 0.5) * (dt / 2))
-    put(d_acceleration, 0, 14, R_middle * -1.0)
-    put(d_velocity, 0, 2, skew(v_M * -1.0))
-    put(d_velocity, 0, 8, R)
-    put(d_rotation, 0, 2, np.eye(3))
-    put(d_rotation, 0, 11, R_next @ right_jacobian(turn) * -dt)
-    put(F, 2, 0, d_rotation)
-    put(F, 5, 0, (d_velocity + d_acceleration * (dt / 2)) * dt)
-    put(F, 5, 5, np.eye(3))
-    put(F, 8, 0, R_next.T @ (d_velocity + d_acceleration * dt + skew(v_next) @ d_rotation))
-    return R_next, p + (v_M + acceleration * (dt / 2)) * dt, R_next.T @ v_next
+    Then come the Jacobians for the error state, with the changes held, and for the changes' errors.
+    """
+    R, turn = matrix(state[1], 0, 0), matrix(changes[0], 0, 0)
+    R_MW, v_M = transposed(matrix(state[0], 0, 0)), apply(R, vector(state[3], 0))
+    gravity, by_tilt = apply(R_MW, GRAVITY), product(R_MW, cross(GRAVITY))
+    moved = plus(apply(R, vector(changes[1], 0)), v_M, dt)
+    R_next, v_next = product(R, turn), plus(plus(v_M, apply(R, vector(changes[2], 0)), 1.0), gravity, dt)
+    R_SM = transposed(R_next)
+    v_S = apply(R_SM, v_next)
 
+    F, G = np.zeros((17, 17)), np.zeros((17, 9))
+    for k in range(17):
+        F[k, k] = 1.0
+    # The tilt has two columns. The third of each of its blocks is written over by the rotation's.
+    put_matrix(F, 5, 0, by_tilt, dt * dt / 2)
+    put_matrix(F, 8, 0, product(R_SM, by_tilt), dt)
+    put_matrix(F, 5, 2, cross(moved), -1.0)
+    put_matrix(F, 8, 2, product(R_SM, cross(gravity)), dt)
+    put_matrix(F, 5, 8, R, dt)
+    put_matrix(F, 8, 8, transposed(turn), 1.0)
+    put_matrix(G, 2, 0, R_next, 1.0)
+    put_matrix(G, 5, 3, R, 1.0)
+    put_matrix(G, 8, 0, cross(v_S), 1.0)
+    put_matrix(G, 8, 6, transposed(turn), 1.0)
 
-@kernel
-def _propagate(
-    R_WM: Mat3, R: Mat3, p: Vec3, v_S: Vec3, bias: Array, P: Array, span: ImuSpan
-) -> tuple[Mat3, Vec3, Vec3, Array]:
-    F = np.eye(17)
-    for step in range(len(span.dt)):
-        dt = span.dt[step]
-        rate, force = span.readings[step, :3] - bias[:3], span.readings[step, 3:] - bias[3:]
-        R, p, v_S = predict_step(R_WM, R, p, v_S, rate, force, dt, F)
-        P = F @ P @ F.T
-        add_reading_noise(P, F[:11, 11:].copy(), span.densities, dt)
-        for k in range(2):
-            P[k, k] += _TILT_WALK**2 * dt
-        for k in range(6):
-            P[11 + k, 11 + k] += span.densities[2 + k // 3] ** 2 * dt
-    return R, p, v_S, P
+    after = np.empty((5, 3))
+    put_matrix(after, 0, 0, R_next, 1.0)
+    put_vector(after[3], 0, plus(plus(vector(state[2], 0), moved, 1.0), gravity, dt * dt / 2))
+    put_vector(after[4], 0, v_S)
+    return after[:3], after[3], after[4], F, G
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,14 @@ class Filter:
         return J @ self.covariance[MOTION, MOTION] @ J.T
 
     def propagated(self, t_ns: int, span: ImuSpan) -> "Filter":
-        R, p, v_S, P = _propagate(self.R_WM, self.R_MS, self.p_MS, self.v_S, self.bias, self.covariance, span)
+        rotation, position, velocity, bias_jacobian, noise = integrate(span, self.bias)
+        dt, (*_, gyro_walk, accel_walk) = sum(span.dt.tolist()), span.densities.tolist()
+        state = self.R_WM, self.R_MS, self.p_MS, self.v_S
+        R, p, v_S, F, G = _advance(state, (rotation, position, velocity), float(dt))
+        F[:, BIAS] += G @ bias_jacobian
+        P = F @ self.covariance @ F.T + G @ noise @ G.T
+        walks = [_TILT_WALK] * 2 + [0.0] * 9 + [gyro_walk] * 3 + [accel_walk] * 3
+        P.reshape(-1)[:: 17 + 1] += [walk**2 * dt for walk in walks]
         return Filter(t_ns, R, p, v_S, self.bias, P, self.R_WM)
 
     def plus(self, step: Array, covariance: Array) -> "Filter":

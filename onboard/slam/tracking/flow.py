@@ -1,9 +1,11 @@
 """The default front end: find each point's patch where the IMU says that it is."""
 
+import math
+
 import cv2
 import numpy as np
 
-from onboard.slam.arrays import Array
+from onboard.slam.arrays import Array, bare_kernel
 from onboard.slam.geometry.camera import View, pixels_of, rays_and_depths, rays_of
 from onboard.slam.mapping.points import Points, Sightings, Stage
 from onboard.slam.tracking.patch_search import RIVAL_MARGIN, Found, Trail, find_patches
@@ -22,20 +24,49 @@ _LOCATING_SIGMA_PX = 0.5
 
 def sight(view: View, pyramid: Pyramid, clearance: Array, points: Points) -> Sightings:
     """The points that an image shows, with no earlier image to go by."""
-    found = search(view, pyramid, clearance, points, Trail.blank(view, len(points)))
+    found = search(
+        view, pyramid, clearance, points, Trail.blank(view, len(points)), np.ones(len(points), bool)
+    )
     return sightings_of(view, points, found)
 
 
-def search(view: View, pyramid: Pyramid, clearance: Array, points: Points, trail: Trail) -> Found:
-    """If the view proves wrong, this corrects it and looks again."""
-    found = align(view, pyramid, clearance, points, trail)
-    if (T_WC := _better_pose(view, pyramid, points, trail, found)) is not None:
+def search(
+    view: View, pyramid: Pyramid, clearance: Array, points: Points, trail: Trail, sought: Array
+) -> Found:
+    """For the points in a mask. If the view proves wrong, this corrects it and looks again."""
+    found = Found.nothing(trail)
+    find_patches(view, pyramid.levels, clearance, points, trail, sought, found)
+    in_view, scarce, slipped = _judge(found, trail.pixels)
+    if in_view < MIN_INLIERS or not (scarce or slipped):
+        return found
+    if scarce:
+        T_WC = None if pyramid.is_blank() else search_widely(view, pyramid, points[found.in_view])
+    else:
+        T_WC = _locate(view, points, found.pixels)
+    if T_WC is not None:
         # Few finds are mostly false, so they are looked for again too.
-        again = np.isnan(found.sigmas_px) | _is_scarce(found, trail)
-        retry = align(view._replace(T_WC=T_WC), pyramid, clearance, points[again], trail.of(again))
-        for column, retried in zip(found, retry, strict=True):
-            column[again] = retried
+        again = sought & (np.isnan(found.sigmas_px) | scarce)
+        find_patches(view._replace(T_WC=T_WC), pyramid.levels, clearance, points, trail, again, found)
     return found
+
+
+@bare_kernel
+def _judge(found: Found, last_pixels: Array) -> tuple[int, bool, bool]:
+    """How many points are in view, whether too few were found, and whether most of those were far out.
+
+    The second is judged on the points that the image before showed, if there are enough of those.
+    """
+    in_view = followed = finds = followed_finds = slips = 0
+    for i in range(len(last_pixels)):
+        if found.in_view[i]:
+            was_seen, is_found = math.isfinite(last_pixels[i, 0]), math.isfinite(found.sigmas_px[i])
+            in_view += 1
+            followed += was_seen
+            finds += is_found
+            followed_finds += was_seen and is_found
+            slips += is_found and found.slips_px[i] > _POOR_PREDICTION_PX
+    share = finds / in_view if followed < MIN_INLIERS else followed_finds / followed
+    return in_view, share < _ENOUGH_FOUND, 2 * slips >= finds
 
 
 def sightings_of(view: View, points: Points, found: Found) -> Sightings:
@@ -51,30 +82,12 @@ def in_view(view: View, points: Points) -> Array:
     return in_field & ((pixels > 0) & (pixels < (camera.width, camera.height))).all(axis=1)
 
 
-def align(view: View, pyramid: Pyramid, clearance: Array, points: Points, trail: Trail) -> Found:
-    """Each patch, looked for only where the view and its trail put it."""
-    shapes = points.position, points.depth_doubts(), points.origin, points.axes, points.descriptor
-    return find_patches(view, pyramid.levels, clearance, shapes, trail)
-
-
-def _is_scarce(found: Found, trail: Trail) -> bool:
-    """Judged on the points that the image before showed, if there are enough of those."""
-    expected = found.in_view & np.isfinite(trail.pixels[:, 0])
-    if np.count_nonzero(expected) < MIN_INLIERS:
-        expected = found.in_view
-    return bool(np.count_nonzero(np.isfinite(found.sigmas_px[expected])) < _ENOUGH_FOUND * expected.sum())
-
-
-def _better_pose(view: View, pyramid: Pyramid, points: Points, trail: Trail, found: Found) -> Array | None:
-    """The camera's pose by the image, if the predicted one was too poor to find all the points from."""
-    if np.count_nonzero(found.in_view) < MIN_INLIERS:
-        return None
-    if _is_scarce(found, trail):
-        return None if pyramid.is_blank() else search_widely(view, pyramid, points[found.in_view])
-    slips_px = np.sort(found.slips_px[np.isfinite(found.sigmas_px)])
-    if slips_px[len(slips_px) // 2] > _POOR_PREDICTION_PX:
-        return _locate(view, points, found.pixels)
-    return None
+def align(view: View, pyramid: Pyramid, clearance: Array, points: Points) -> Found:
+    """Each patch, looked for only where the view puts it."""
+    trail = Trail.blank(view, len(points))
+    found = Found.nothing(trail)
+    find_patches(view, pyramid.levels, clearance, points, trail, np.ones(len(points), bool), found)
+    return found
 
 
 def search_widely(
@@ -82,10 +95,13 @@ def search_widely(
 ) -> Array | None:
     """The camera's pose from the soundest patches, each looked for far around its predicted place."""
     tried = points[np.lexsort((points.noise, points.stage != Stage.OPTIMISED))[:_WIDE_SEARCH_POINTS]]
-    pixels, warp = np.full((len(tried), 2), np.nan), np.empty((2, 3))
-    for row in range(len(tried)):
-        predict_warp(view, tried.position[row], tried.origin[row], tried.axes[row], 0.0, warp)
-        level = level_of(warp)
+    pixels, warps, levels = (
+        np.full((len(tried), 2), np.nan),
+        np.empty((len(tried), 2, 3)),
+        np.empty(len(tried), np.int64),
+    )
+    _predict_warps(view, tried.position, tried.origin, tried.axes, warps, levels)
+    for row, (warp, level) in enumerate(zip(warps, levels.tolist(), strict=True)):
         reach = HALF + (reach_px >> level)
         warp[:, 2] -= warp[:, :2] @ [reach, reach]
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
@@ -97,6 +113,15 @@ def search_widely(
         if best > max(_WIDE_SEARCH_CORRELATION, scores.max() + RIVAL_MARGIN):
             pixels[row] = warp @ [x + HALF, y + HALF, 1]
     return _locate(view, tried, pixels)
+
+
+@bare_kernel
+def _predict_warps(
+    view: View, points: Array, origins: Array, axes: Array, warps: Array, levels: Array
+) -> None:
+    for i in range(len(points)):
+        predict_warp(view, points[i], origins[i], axes[i], 0.0, warps[i])
+        levels[i] = level_of(warps[i])
 
 
 def _locate(view: View, points: Points, pixels: Array) -> Array | None:

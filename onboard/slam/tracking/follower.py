@@ -1,5 +1,7 @@
 """Follows our patches from frame to frame, so that each image helps to search the next."""
 
+import math
+
 import numpy as np
 
 from onboard.slam.arrays import Array, find
@@ -21,20 +23,25 @@ class Follower:
         self._misses = np.empty(0, np.int64)
 
     def follow(self, view: View, pyramid: Pyramid, clearance: Array, points: Points) -> Sightings:
-        last = self._trail or Trail.blank(view, 0)
-        trail, misses = Trail.blank(last.last_view, len(points)), np.zeros(len(points), np.int64)
-        known, rows = find(self._ids, points.ids)
+        trail = self._trail or Trail.blank(view, 0)
+        scarce = len(self._misses) - np.count_nonzero(self._misses) < _PLENTY
+        if points.ids is not self._ids:
+            trail = self._renumbered(trail, points.ids)
+        misses = self._misses
+        due = (misses < (math.inf if scarce else _PATIENCE)) | ((misses + points.ids) % _RETRY_PERIOD == 0)
+        found = search(view, pyramid, clearance, points, trail, due)
+        self._trail = Trail(view, found.pixels, found.stretches)
+        self._misses = (misses + 1) * np.isnan(found.sigmas_px)
+        return sightings_of(view, points, found)
+
+    def _renumbered(self, last: Trail, ids: Array) -> Trail:
+        """With a row for each of the map's points, now that some have come and gone."""
+        trail, misses = Trail.blank(last.last_view, len(ids)), np.zeros(len(ids), np.int64)
+        known, rows = find(self._ids, ids)
         trail.pixels[known], trail.stretches[known] = last.pixels[rows], last.stretches[rows]
         misses[known] = self._misses[rows]
-        scarce = np.count_nonzero(self._misses == 0) < _PLENTY
-        due = scarce | (misses < _PATIENCE) | ((misses + points.ids) % _RETRY_PERIOD == 0)
-        sought = points[due]
-        found = search(view, pyramid, clearance, sought, trail.of(due))
-
-        trail.pixels[due], trail.stretches[due] = found.pixels, found.stretches
-        self._ids, self._trail = points.ids, trail._replace(last_view=view)
-        self._misses = np.where(np.isnan(trail.pixels[:, 0]), misses + 1, 0)
-        return sightings_of(view, sought, found)
+        self._ids, self._misses = ids, misses
+        return trail
 
     def settle(self, T_WC: Array) -> None:
         """Where the camera really was for the last image, in the map as it is now."""

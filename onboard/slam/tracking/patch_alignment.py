@@ -1,12 +1,13 @@
 """Aligns one patch with an image, to a fraction of a pixel. See docs/estimator.md#patches."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, kernel
-from onboard.slam.tracking.patches import AREA, GRID_X, GRID_Y, SIDE, dot, inside, normalise, sample
-from onboard.slam.tracking.ransac import solve_positive
+from onboard.slam.arrays import Array, subroutine
+from onboard.slam.geometry.small_matrices import invert_positive
+from onboard.slam.tracking.patches import AREA, GRID_X, GRID_Y, SIDE, Sampler, dot, inside, normalise, sample
 
 _MAX_ITERATIONS = 8
 _CONVERGED_PX, _NEARLY_CONVERGED_PX = 0.04, 0.15  # against a blurred image the steps are short
@@ -16,42 +17,62 @@ _PIXELS_PER_SAMPLE = 7.0  # smoothing leaves about one independent residual in t
 _SIGMA_FLOOR_PX = 0.05
 
 
-@kernel
-def prepare(patch: Array, template: Array, descent: Array, hessian: Array) -> float:
-    """Fill the normalised template, its derivatives by shift (2) and shape (4), and their products.
+class Template(NamedTuple):
+    """Room for one patch, as alignment needs it."""
 
-    The derivatives are made blind to brightness and contrast. Returns the prior's weight on shape.
-    """
+    values: Array  # normalised
+    descent: Array  # their derivatives by shift (2) and shape (4), blind to brightness and contrast
+    inverse_hessian: Array
+    gradient: Array  # of the last step
+
+    @classmethod
+    def new(cls) -> "Template":
+        floats, doubles = np.empty((7, AREA), np.float32), np.empty((7, 6))
+        return cls(floats[0], floats[1:], doubles[1:], doubles[0])
+
+
+@subroutine
+def prepare(patch: Array, template: Template) -> float:
+    """Fill the template. Returns the prior's weight on shape."""
+    values, descent, hessian, _ = template
     for i in range(AREA):
-        template[i] = patch[i]
-    contrast = normalise(template)
-    for row in range(SIDE):
-        up, down = max(row - 1, 0), min(row + 1, SIDE - 1)
-        for column in range(SIDE):
-            left, right = max(column - 1, 0), min(column + 1, SIDE - 1)
-            i = row * SIDE + column
-            descent[0, i] = (template[row * SIDE + right] - template[row * SIDE + left]) / (right - left)
-            descent[1, i] = (template[down * SIDE + column] - template[up * SIDE + column]) / (down - up)
+        values[i] = patch[i]
+    stiffness = _SHAPE_STIFFNESS / normalise(values) ** 2
+    _differentiate(values, descent[0], descent[1])
     for k in range(2):
+        slope, by_x, by_y = descent[k], descent[2 + 2 * k], descent[3 + 2 * k]
         for i in range(AREA):
-            descent[2 + 2 * k, i], descent[3 + 2 * k, i] = (
-                descent[k, i] * GRID_X[i],
-                descent[k, i] * GRID_Y[i],
-            )
-    stiffness = _SHAPE_STIFFNESS / contrast**2
+            by_x[i], by_y[i] = slope[i] * GRID_X[i], slope[i] * GRID_Y[i]
     for k in range(6):
-        mean, along = np.float32(0.0), np.float32(dot(descent[k], template))
+        row, total, along = descent[k], np.float32(0.0), np.float32(0.0)
         for i in range(AREA):
-            mean += descent[k, i] * np.float32(1.0 / AREA)
+            total += row[i]
+            along += row[i] * values[i]
+        mean = total / np.float32(AREA)
         for i in range(AREA):
-            descent[k, i] -= mean + along * template[i]
+            row[i] -= mean + along * values[i]
         for j in range(k + 1):
-            hessian[k, j] = hessian[j, k] = dot(descent[k], descent[j])
+            hessian[k, j] = hessian[j, k] = dot(row, descent[j])
         hessian[k, k] += stiffness if k >= 2 else 1e-9
+    invert_positive(hessian)
     return stiffness
 
 
-@kernel
+@subroutine
+def _differentiate(values: Array, across: Array, down: Array) -> None:
+    """Central differences, and one-sided ones at the edges."""
+    half = np.float32(0.5)
+    for i in range(AREA - 2):
+        across[i + 1] = half * (values[i + 2] - values[i])
+    for i in range(AREA - 2 * SIDE):
+        down[i + SIDE] = half * (values[i + 2 * SIDE] - values[i])
+    for k in range(SIDE):
+        left, right, bottom = k * SIDE, k * SIDE + SIDE - 1, AREA - SIDE + k
+        across[left], across[right] = values[left + 1] - values[left], values[right] - values[right - 1]
+        down[k], down[bottom] = values[k + SIDE] - values[k], values[bottom] - values[bottom - SIDE]
+
+
+@subroutine
 def _reshape(warp: Array, xx: float, xy: float, yx: float, yy: float) -> None:
     for row in range(2):
         a, b = warp[row, 0], warp[row, 1]
@@ -59,45 +80,49 @@ def _reshape(warp: Array, xx: float, xy: float, yx: float, yy: float) -> None:
         warp[row, 1] += a * xy + b * yy
 
 
-@kernel
+@subroutine
 def align_patch(
-    image: Array, prepared: tuple[Array, Array, Array, float], warp: Array, stretch: Array, seen: Array
+    image: Array, template: Template, stiffness: float, warp: Array, stretch: Array, sampler: Sampler
 ) -> float:
     """Inverse-compositional alignment of shift and shape. Returns the correlation.
 
     It starts from `warp` as changed by `stretch`, and moves both.
     """
-    template, descent, hessian, stiffness = prepared
+    gradient, seen = template.gradient, sampler.samples
     _reshape(warp, stretch[0], stretch[1], stretch[2], stretch[3])
-    start_u, start_v = warp[0, 2], warp[1, 2]
-    step, change = np.empty(6), 0.0
+    start_u, start_v, change = warp[0, 2], warp[1, 2], 0.0
     for _ in range(_MAX_ITERATIONS):
-        if not inside(image, warp) or math.hypot(warp[0, 2] - start_u, warp[1, 2] - start_v) > _MAX_SLIP_PX:
+        slip2 = (warp[0, 2] - start_u) ** 2 + (warp[1, 2] - start_v) ** 2
+        if not inside(image, warp) or slip2 > _MAX_SLIP_PX**2:
             return 0.0
-        sample(image, warp, seen)
+        sample(image, warp, sampler)
         normalise(seen)
         for k in range(6):
-            step[k] = dot(descent[k], seen) + (stiffness * stretch[k - 2] if k >= 2 else 0.0)
-        solve_positive(hessian.copy(), step)
+            gradient[k] = dot(template.descent[k], seen) + (stiffness * stretch[k - 2] if k >= 2 else 0.0)
+        du, dv, xx = _step(template, 0), _step(template, 1), _step(template, 2)
+        xy, yx, yy = _step(template, 3), _step(template, 4), _step(template, 5)
         for row in range(2):
-            warp[row, 2] -= warp[row, 0] * step[0] + warp[row, 1] * step[1]
-        _reshape(warp, -step[2], -step[3], -step[4], -step[5])
-        change = step[0] ** 2 + step[1] ** 2
-        for k in range(2, 6):
-            stretch[k - 2] -= step[k]
-            change += step[k] ** 2
+            warp[row, 2] += warp[row, 0] * du + warp[row, 1] * dv
+        _reshape(warp, xx, xy, yx, yy)
+        for k, more in enumerate((xx, xy, yx, yy)):
+            stretch[k] += more
+        change = du * du + dv * dv + xx * xx + xy * xy + yx * yx + yy * yy
         if change < _CONVERGED_PX**2:
             break
-    return dot(template, seen) if change < _NEARLY_CONVERGED_PX**2 else 0.0
+    return dot(template.values, seen) if change < _NEARLY_CONVERGED_PX**2 else 0.0
 
 
-@kernel
-def shift_sigma(hessian: Array, correlation: float) -> float:
+@subroutine
+def _step(template: Template, k: int) -> float:
+    total = 0.0
+    for j in range(6):
+        total -= template.inverse_hessian[k, j] * template.gradient[j]
+    return total
+
+
+@subroutine
+def shift_sigma(template: Template, correlation: float) -> float:
     """The standard deviation of an aligned patch's position, from its texture and its misfit."""
-    spread = 0.0
-    for k in range(2):
-        unit = np.zeros(6)
-        unit[k] = 1.0
-        spread += solve_positive(hessian.copy(), unit)[k] / 2
+    spread = (template.inverse_hessian[0, 0] + template.inverse_hessian[1, 1]) / 2
     misfit = 2.0 * max(1.0 - correlation, 0.0) / AREA
     return math.sqrt(_SIGMA_FLOOR_PX**2 + spread * misfit * _PIXELS_PER_SAMPLE)

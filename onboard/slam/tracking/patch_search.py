@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3, kernel
+from onboard.slam.arrays import Array, Vec3, bare_kernel, subroutine
 from onboard.slam.geometry.camera import View, project
-from onboard.slam.tracking.patch_alignment import align_patch, prepare, shift_sigma
+from onboard.slam.mapping.points import Points
+from onboard.slam.tracking.patch_alignment import Template, align_patch, prepare, shift_sigma
 from onboard.slam.tracking.patches import (
-    AREA,
+    Sampler,
     dot,
     inside,
     is_visible,
@@ -41,9 +42,6 @@ class Trail(NamedTuple):
     def blank(cls, view: View, count: int) -> "Trail":
         return cls(view, np.full((count, 2), np.nan), np.zeros((count, 4)))
 
-    def of(self, rows: Array) -> "Trail":
-        return Trail(self.last_view, self.pixels[rows], self.stretches[rows])
-
 
 class Found(NamedTuple):
     """A row for each patch. The pixel and its sigma are NaN if it was not found."""
@@ -53,6 +51,22 @@ class Found(NamedTuple):
     stretches: Array  # (4): how its shape differed from the prediction
     slips_px: Array  # from where it was expected
     in_view: Array
+
+    @classmethod
+    def nothing(cls, trail: Trail) -> "Found":
+        count = len(trail.pixels)
+        pixels, sigmas_px = np.full((count, 2), np.nan), np.full(count, np.nan)
+        return cls(pixels, sigmas_px, trail.stretches.copy(), np.zeros(count), np.zeros(count, bool))
+
+
+class _Room(NamedTuple):
+    """All the memory that a search needs, so that no patch allocates any."""
+
+    template: Template
+    sampler: Sampler
+    warp: Array
+    stretch: Array
+    scores: Array
 
 
 class _Guess(NamedTuple):
@@ -64,7 +78,7 @@ class _Guess(NamedTuple):
     dv: float
 
 
-@kernel
+@subroutine
 def _project_nearer(view: View, point: Vec3, origin: Vec3, nearer: float) -> tuple[float, float]:
     shrink = 1.0 / (1.0 + nearer)
     return project(
@@ -75,7 +89,7 @@ def _project_nearer(view: View, point: Vec3, origin: Vec3, nearer: float) -> tup
     )
 
 
-@kernel
+@subroutine
 def _follow_trail(view: View, pixel: Array, point: Vec3, origin: Vec3, doubt: float) -> _Guess:
     """What a point's pixel in the image before says."""
     if np.isnan(pixel[0]):
@@ -91,7 +105,7 @@ def _follow_trail(view: View, pixel: Array, point: Vec3, origin: Vec3, doubt: fl
     return _Guess(nearer, math.sqrt(variance), pixel[0] - u, pixel[1] - v)
 
 
-@kernel
+@subroutine
 def _needs_search(view: View, point: Vec3, origin: Vec3, guess: _Guess, level: int) -> bool:
     """Whether the depth's doubt could put the patch beyond the alignment's reach."""
     u, v = _project_nearer(view, point, origin, guess.nearer)
@@ -99,15 +113,9 @@ def _needs_search(view: View, point: Vec3, origin: Vec3, guess: _Guess, level: i
     return not math.hypot(near_u - u, near_v - v) < _SEARCH_STEP_PX * (1 << level)  # NaN is behind the camera
 
 
-@kernel
+@subroutine
 def _search_depth(
-    view: View,
-    image: Array,
-    level: int,
-    template: Array,
-    shape: tuple[Vec3, Vec3, Array],
-    guess: _Guess,
-    seen: Array,
+    view: View, image: Array, level: int, shape: tuple[Vec3, Vec3, Array], guess: _Guess, room: _Room
 ) -> float:
     """The change of inverse depth at which the patch fits best; NaN if none stands out."""
     point, origin, axes = shape
@@ -117,15 +125,16 @@ def _search_depth(
     near_u, near_v = _project_nearer(view, point, origin, nearest)
     length = math.hypot(near_u - far_u, near_v - far_v) / (1 << level)
     steps = int(min(length / _SEARCH_STEP_PX + 1, _MAX_SEARCH_STEPS)) if length > 0.0 else _MAX_SEARCH_STEPS
-    scores = np.zeros(steps + 3)  # with a zero at each end
-    warp, best = np.empty((2, 3)), 0
+    scores, warp, best = room.scores[: steps + 3], room.warp, 0
+    for step in range(len(scores)):  # there is one more at each end
+        scores[step] = 0.0
     for step in range(steps + 1):
         predict_warp(view, point, origin, axes, furthest + (nearest - furthest) * step / steps, warp)
         shift_to_level(warp, guess.du, guess.dv, level)
         if inside(image, warp):
-            sample(image, warp, seen)
-            normalise(seen)
-            scores[step + 1] = dot(template, seen)
+            sample(image, warp, room.sampler)
+            normalise(room.sampler.samples)
+            scores[step + 1] = dot(room.template.values, room.sampler.samples)
             if scores[step + 1] > scores[best]:
                 best = step + 1
     if _has_rival(scores, best):
@@ -133,7 +142,7 @@ def _search_depth(
     return furthest + (nearest - furthest) * (best - 1) / steps
 
 
-@kernel
+@subroutine
 def _has_rival(scores: Array, best: int) -> bool:
     for i in range(1, len(scores) - 1):
         is_peak = scores[i] >= scores[i - 1] and scores[i] >= scores[i + 1]
@@ -142,23 +151,42 @@ def _has_rival(scores: Array, best: int) -> bool:
     return False
 
 
-@kernel
 def find_patches(
+    view: View,
+    levels: tuple[Array, ...],
+    clearance: Array,
+    points: Points,
+    trail: Trail,
+    sought: Array,
+    found: Found,
+) -> None:
+    """Fill the rows of `found` that are in the mask `sought`."""
+    shapes = points.position, points.depth_doubts(), points.origin, points.axes, points.descriptor
+    room = _Room(
+        Template.new(), Sampler.new(), np.empty((2, 3)), np.empty(4), np.empty(_MAX_SEARCH_STEPS + 3)
+    )
+    _find_patches(view, levels, clearance, shapes, trail, sought, found, room)
+
+
+@bare_kernel
+def _find_patches(
     view: View,
     levels: tuple[Array, ...],
     clearance: Array,
     shapes: tuple[Array, Array, Array, Array, Array],
     trail: Trail,
-) -> Found:
-    """`shapes` are the points' positions, depth doubts, origins, axes and patches."""
+    sought: Array,
+    found: Found,
+    room: _Room,
+) -> None:
     points, doubts, origins, axes, patches = shapes
-    count = len(points)
-    pixels, sigmas_px = np.full((count, 2), np.nan), np.full(count, np.nan)
-    found = Found(pixels, sigmas_px, trail.stretches.copy(), np.zeros(count), np.zeros(count, np.bool_))
-    template, seen = np.empty(AREA, np.float32), np.empty(AREA, np.float32)
-    descent, hessian = np.empty((6, AREA), np.float32), np.empty((6, 6))
-    warp = np.empty((2, 3))
-    for i in range(count):
+    template, sampler, warp, stretch, _ = room
+    for i in range(len(points)):
+        if not sought[i]:
+            continue
+        found.pixels[i, 0] = found.pixels[i, 1] = found.sigmas_px[i] = math.nan
+        for k in range(4):
+            stretch[k] = found.stretches[i, k] = trail.stretches[i, k]
         point, origin = points[i], origins[i]
         guess = _follow_trail(trail.last_view, trail.pixels[i], point, origin, doubts[i] + 1e-9)
         predict_warp(view, point, origin, axes[i], guess.nearer, warp)
@@ -169,22 +197,20 @@ def find_patches(
 
         level = level_of(warp)
         image, scale = levels[level], 1 << level
-        stiffness = prepare(patches[i], template, descent, hessian)
+        stiffness = prepare(patches[i], template)
         if _needs_search(view, point, origin, guess, level):
-            nearer = _search_depth(view, image, level, template, (point, origin, axes[i]), guess, seen)
+            nearer = _search_depth(view, image, level, (point, origin, axes[i]), guess, room)
             predict_warp(view, point, origin, axes[i], nearer, warp)
             shift_to_level(warp, guess.du, guess.dv, 0)
         expected_u, expected_v = warp[0, 2], warp[1, 2]
         shift_to_level(warp, 0.0, 0.0, level)
-        stretch = trail.stretches[i].copy()
-        correlation = align_patch(image, (template, descent, hessian, stiffness), warp, stretch, seen)
+        correlation = align_patch(image, template, stiffness, warp, stretch, sampler)
         if not correlation > _MIN_CORRELATION:
             continue
 
         u, v = warp[0, 2] * scale, warp[1, 2] * scale
         found.pixels[i, 0], found.pixels[i, 1] = u, v
-        found.sigmas_px[i] = shift_sigma(hessian, correlation) * max(magnification(warp) * scale, 1.0)
+        found.sigmas_px[i] = shift_sigma(template, correlation) * max(magnification(warp) * scale, 1.0)
         found.slips_px[i] = math.hypot(u - expected_u, v - expected_v)
         for k in range(4):
             found.stretches[i, k] = stretch[k]
-    return found

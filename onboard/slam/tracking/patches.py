@@ -6,10 +6,11 @@ our images. Aligning against the first patch, never the last frame, keeps a trac
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3, kernel
+from onboard.slam.arrays import Array, Vec3, subroutine
 from onboard.slam.geometry.camera import View, project
 from onboard.slam.tracking.pyramid import LEVELS
 
@@ -27,7 +28,7 @@ def all_clear(shape: tuple[int, ...]) -> Array:
     return np.full([math.ceil(side / CLEARANCE_STEP) for side in shape], 255, np.uint8)
 
 
-@kernel
+@subroutine
 def predict_warp(view: View, point: Vec3, origin: Vec3, axes: Array, nearer: float, warp: Array) -> None:
     """Fill the 2x3 map from patch to image, for the point at (1 + nearer) times its inverse depth."""
     shrink = 1.0 / (1.0 + nearer)
@@ -42,30 +43,31 @@ def predict_warp(view: View, point: Vec3, origin: Vec3, axes: Array, nearer: flo
         warp[0, k], warp[1, k] = u - warp[0, 2], v - warp[1, 2]
 
 
-@kernel
+@subroutine
 def magnification(warp: Array) -> float:
     return math.sqrt(abs(warp[0, 0] * warp[1, 1] - warp[0, 1] * warp[1, 0]))
 
 
-@kernel
+@subroutine
 def level_of(warp: Array) -> int:
     """The level of the pyramid whose pixels are nearest in size to the warped patch's."""
-    level = 0
-    while level < LEVELS - 1 and magnification(warp) > math.sqrt(2.0) * 2**level:
+    level, size = 0, magnification(warp)
+    while level < LEVELS - 1 and size > math.sqrt(2.0) * (1 << level):
         level += 1
     return level
 
 
-@kernel
+@subroutine
 def shift_to_level(warp: Array, du: float, dv: float, level: int) -> None:
     warp[0, 2] += du
     warp[1, 2] += dv
+    shrink = 1.0 / (1 << level)
     for row in range(2):
         for column in range(3):
-            warp[row, column] /= 1 << level
+            warp[row, column] *= shrink
 
 
-@kernel
+@subroutine
 def inside(image: Array, warp: Array) -> bool:
     reach_u, reach_v = HALF * (abs(warp[0, 0]) + abs(warp[0, 1])), HALF * (abs(warp[1, 0]) + abs(warp[1, 1]))
     return bool(
@@ -74,7 +76,7 @@ def inside(image: Array, warp: Array) -> bool:
     )
 
 
-@kernel
+@subroutine
 def is_visible(image: Array, clearance: Array, warp: Array) -> bool:
     if not inside(image, warp):
         return False
@@ -82,25 +84,50 @@ def is_visible(image: Array, clearance: Array, warp: Array) -> bool:
     return bool(clearance[row, column] > HALF * magnification(warp))
 
 
-@kernel
-def sample(image: Array, warp: Array, out: Array) -> None:
-    """Bilinear samples of the image on the warped patch grid, which must lie inside it."""
-    pixels, width = image.reshape(-1), np.uint32(image.shape[1])
-    one = np.uint32(1)  # unsigned indices need no test for wrapping around
+class Sampler(NamedTuple):
+    """Room for one patch's samples, and for what they are made from."""
+
+    samples: Array
+    places: Array
+    fractions: Array
+    corners: Array
+
+    @classmethod
+    def new(cls) -> "Sampler":
+        floats, integers = np.empty((3, AREA), np.float32), np.empty((2, AREA), np.uint32)
+        return cls(floats[0], integers[0], floats[1:], integers[1])
+
+
+@subroutine
+def sample(image: Array, warp: Array, sampler: Sampler) -> None:
+    """Bilinear samples of the image on the warped patch grid, which must lie inside it.
+
+    Only fetching the pixels cannot use vector instructions, so that has a loop to itself.
+    """
+    samples, places, fractions, corners = sampler
+    pixels, width = image.flat, np.uint32(image.shape[1])
     ux, uy, u0 = np.float32(warp[0, 0]), np.float32(warp[0, 1]), np.float32(warp[0, 2])
     vx, vy, v0 = np.float32(warp[1, 0]), np.float32(warp[1, 1]), np.float32(warp[1, 2])
     for i in range(AREA):
         u, v = u0 + ux * GRID_X[i] + uy * GRID_Y[i], v0 + vx * GRID_X[i] + vy * GRID_Y[i]
         column, row = np.int32(u), np.int32(v)
-        right, down = u - np.float32(column), v - np.float32(row)
-        at = np.uint32(row) * width + np.uint32(column)
-        a, b = np.float32(pixels[at]), np.float32(pixels[at + one])
-        c, d = np.float32(pixels[at + width]), np.float32(pixels[at + width + one])
-        top, bottom = a + right * (b - a), c + right * (d - c)
-        out[i] = top + down * (bottom - top)
+        fractions[0, i], fractions[1, i] = u - np.float32(column), v - np.float32(row)
+        places[i] = row * width + column
+    one = np.uint64(1)  # unsigned indices need no test for wrapping around
+    for i in range(AREA):
+        above = np.uint64(places[i])
+        below = above + width
+        corners[i] = (
+            pixels[above] | pixels[above + one] << 8 | pixels[below] << 16 | pixels[below + one] << 24
+        )
+    for i in range(AREA):
+        a, b = np.float32(np.int32(corners[i] & 255)), np.float32(np.int32(corners[i] >> 8 & 255))
+        c, d = np.float32(np.int32(corners[i] >> 16 & 255)), np.float32(np.int32(corners[i] >> 24))
+        top, bottom = a + fractions[0, i] * (b - a), c + fractions[0, i] * (d - c)
+        samples[i] = top + fractions[1, i] * (bottom - top)
 
 
-@kernel
+@subroutine
 def dot(a: Array, b: Array) -> float:
     total = np.float32(0.0)
     for i in range(AREA):
@@ -108,7 +135,7 @@ def dot(a: Array, b: Array) -> float:
     return float(total)
 
 
-@kernel
+@subroutine
 def normalise(values: Array) -> float:
     """Bring values to zero mean and unit length, which removes exposure. Returns the old length."""
     mean = np.float32(0.0)

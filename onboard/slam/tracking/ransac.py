@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from onboard.slam.arrays import Array, kernel
+from onboard.slam.arrays import Array, kernel, subroutine
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import ray_error
+from onboard.slam.geometry.small_matrices import invert_positive, solve_positive
 
 GATE = 13.8  # chi-squared with two degrees of freedom, 99.9 %
 MIN_INLIERS = 8
@@ -37,47 +38,46 @@ def whitened_errors(
     return errors, J
 
 
-@kernel
-def normal_equations(errors: Array, J: Array, chosen: Array) -> tuple[Array, Array]:
-    """J'J and J'r over the chosen rows."""
-    information, gradient = np.zeros((6, 6)), np.zeros(6)
+@subroutine
+def _fill_normal_equations(
+    errors: Array, J: Array, chosen: Array, information: Array, gradient: Array
+) -> None:
+    for a in range(6):
+        gradient[a] = 0.0
+        for b in range(6):
+            information[a, b] = 0.0
     for i in range(len(errors)):
         if chosen[i]:
             for a in range(6):
-                gradient[a] += J[i, 0, a] * errors[i, 0] + J[i, 1, a] * errors[i, 1]
+                first, second = J[i, 0, a], J[i, 1, a]
+                gradient[a] += first * errors[i, 0] + second * errors[i, 1]
                 for b in range(6):
-                    information[a, b] += J[i, 0, a] * J[i, 0, b] + J[i, 1, a] * J[i, 1, b]
+                    information[a, b] += first * J[i, 0, b] + second * J[i, 1, b]
+
+
+@kernel
+def normal_equations(errors: Array, J: Array, chosen: Array) -> tuple[Array, Array]:
+    """J'J and J'r over the chosen rows."""
+    information, gradient = np.empty((6, 6)), np.empty(6)
+    _fill_normal_equations(errors, J, chosen, information, gradient)
     return information, gradient
 
 
-@kernel
-def _fit(errors: Array, J: Array, chosen: Array) -> Array:
-    information, gradient = normal_equations(errors, J, chosen)
+@subroutine
+def _fit(errors: Array, J: Array, chosen: Array, prior: Array, room: Array, step: Array) -> None:
+    """Fill the step of the pose that the chosen rows ask for, against a prior's information."""
+    _fill_normal_equations(errors, J, chosen, room, step)
     for a in range(6):
-        information[a, a] += _RIDGE * (information[a, a] + 1.0)
-    return solve_positive(information, gradient * -1.0)
+        step[a] = -step[a]
+        room[a, a] += _RIDGE * (room[a, a] + 1.0)
+        for b in range(6):
+            room[a, b] += prior[a, b]
+    solve_positive(room, step)
 
 
-@kernel
-def solve_positive(A: Array, b: Array) -> Array:
-    """Solve a small positive definite system by elimination, overwriting A and b."""
-    size = len(b)
-    for pivot in range(size):
-        for row in range(size):
-            if row != pivot:
-                factor = A[row, pivot] / A[pivot, pivot]
-                for column in range(pivot, size):
-                    A[row, column] -= factor * A[pivot, column]
-                b[row] -= factor * b[pivot]
-    for row in range(size):
-        b[row] /= A[row, row]
-    return b
-
-
-@kernel
-def agreeing(errors: Array, J: Array, step: Array) -> tuple[Array, int]:
-    """Which points fit a step of the pose, and how many."""
-    inliers, count = np.empty(len(errors), np.bool_), 0
+@subroutine
+def _mark_agreeing(errors: Array, J: Array, step: Array, inliers: Array) -> int:
+    count = 0
     for i in range(len(errors)):
         x, y = errors[i, 0], errors[i, 1]
         for k in range(6):
@@ -85,28 +85,40 @@ def agreeing(errors: Array, J: Array, step: Array) -> tuple[Array, int]:
             y += J[i, 1, k] * step[k]
         inliers[i] = x * x + y * y < GATE
         count += inliers[i]
-    return inliers, count
+    return count
+
+
+def agreeing(errors: Array, J: Array, step: Array) -> Array:
+    """Which points fit a step of the pose."""
+    residuals = errors.reshape(-1) + J.reshape(-1, 6) @ step
+    residuals *= residuals
+    return residuals[::2] + residuals[1::2] < GATE
 
 
 @kernel
 def consensus(errors: Array, J: Array) -> tuple[Array, Array]:
     """The pose step that most points agree on, and those points. The prediction is tried first."""
-    total = len(errors)
-    best, most = agreeing(errors, J, np.zeros(6))
+    total, no_prior, room = len(errors), np.zeros((6, 6)), np.empty((6, 6))
+    step, best, trial = np.zeros(6), np.empty(total, np.bool_), np.empty(total, np.bool_)
+    most = _mark_agreeing(errors, J, step, best)
     random = 1  # a generator of our own, so that a result depends on nothing but the input
     for tried in range(_MAX_HYPOTHESES):
         if total < _SAMPLE or (1.0 - (most / total) ** _SAMPLE) ** tried < 0.01 or most > 0.9 * total:
             break
-        sample = np.zeros(total, np.bool_)
+        for i in range(total):
+            trial[i] = False
         for _ in range(_SAMPLE):
             random = random * 48271 % 2147483647
-            sample[random % total] = True
-        inliers, count = agreeing(errors, J, _fit(errors, J, sample))
+            trial[random % total] = True
+        _fit(errors, J, trial, no_prior, room, step)
+        count = _mark_agreeing(errors, J, step, trial)
         if count > most:
-            best, most = inliers, count
-    for _ in range(2):
-        best, most = agreeing(errors, J, _fit(errors, J, best))
-    return _fit(errors, J, best), best
+            best, trial, most = trial, best, count
+    for refinement in range(3):
+        if refinement:
+            _mark_agreeing(errors, J, step, best)
+        _fit(errors, J, best, no_prior, room, step)
+    return step, best
 
 
 @kernel
@@ -115,31 +127,34 @@ def fit_near(errors: Array, J: Array, pose_covariance: Array) -> tuple[Array, Ar
 
     Last comes the step's squared length under the prediction's covariance.
     """
-    prior = np.eye(6)
-    for row in range(6):
-        solve_positive(pose_covariance.copy(), prior[row])
-    chosen, step = mahalanobis(errors, J, pose_covariance) < GATE, np.zeros(6)
-    for _ in range(3):
-        information, gradient = normal_equations(errors, J, chosen)
-        step = solve_positive(information + prior, gradient * -1.0)
-        chosen = agreeing(errors, J, step)[0]
-    return step, chosen, float(step @ (prior @ step))
-
-
-@kernel
-def mahalanobis(errors: Array, J: Array, pose_covariance: Array) -> Array:
-    """Each error's squared distance under its innovation covariance J P J' + I."""
-    distances = np.empty(len(errors))
+    prior, room, step = pose_covariance.copy(), np.empty((6, 6)), np.empty(6)
+    invert_positive(prior)
+    chosen, surprise = np.empty(len(errors), np.bool_), 0.0
     for i in range(len(errors)):
-        xx, xy, yy = 1.0, 0.0, 1.0
-        for a in range(6):
-            for b in range(6):
-                xx += J[i, 0, a] * pose_covariance[a, b] * J[i, 0, b]
-                xy += J[i, 0, a] * pose_covariance[a, b] * J[i, 1, b]
-                yy += J[i, 1, a] * pose_covariance[a, b] * J[i, 1, b]
-        x, y = errors[i, 0], errors[i, 1]
-        distances[i] = (yy * x * x - 2.0 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
-    return distances
+        chosen[i] = mahalanobis(errors[i], J[i], pose_covariance) < GATE
+    for _ in range(3):
+        _fit(errors, J, chosen, prior, room, step)
+        _mark_agreeing(errors, J, step, chosen)
+    for a in range(6):
+        for b in range(6):
+            surprise += step[a] * prior[a, b] * step[b]
+    return step, chosen, surprise
+
+
+@subroutine
+def mahalanobis(error: Array, J: Array, pose_covariance: Array) -> float:
+    """An error's squared distance under its innovation covariance J P J' + I."""
+    xx, xy, yy = 1.0, 0.0, 1.0
+    for a in range(6):
+        first = second = 0.0
+        for b in range(6):
+            first += pose_covariance[a, b] * J[0, b]
+            second += pose_covariance[a, b] * J[1, b]
+        xx += J[0, a] * first
+        xy += J[0, a] * second
+        yy += J[1, a] * second
+    x, y = error[0], error[1]
+    return (yy * x * x - 2.0 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
 
 
 def locate_camera(

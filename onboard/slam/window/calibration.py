@@ -16,6 +16,8 @@ from onboard.slam.window.variables import CALIBRATION_SIZE, FIRST_BIAS, MAX_AIRC
 
 _BIAS_SIGMA_M = 0.4
 PRIOR_SIGMAS = np.array([*[math.radians(1.0)] * 3, 0.02, *[_BIAS_SIGMA_M] * MAX_AIRCRAFT])
+# In one round, so that the window follows without a jolt.
+_MOST_STEP = np.array([*[math.radians(0.1)] * 3, 0.015, *[0.04] * MAX_AIRCRAFT])
 _CARELESS_OFFSET_S = 0.003
 _RELEASE_SIGMAS, _HOLD_SIGMAS, _REFUTED_SIGMAS = 3.5, 2.0, 4.0
 
@@ -24,13 +26,15 @@ _RELEASE_SIGMAS, _HOLD_SIGMAS, _REFUTED_SIGMAS = 3.5, 2.0, 4.0
 class _Parameter:
     columns: slice
     negligible: float  # an error this small is not worth the noise of estimating it
-    max_step: float  # each round, so that the window follows without a jolt
     released: bool = False
 
     def judge(self, error: Array, covariance: Array, suspect: bool) -> None:
         """Release the parameter once the rig's value is clearly wrong, or is not to be trusted."""
-        doubt = covariance + self.negligible**2 * np.eye(len(error))
-        sigmas = math.sqrt(max(error @ np.linalg.solve(doubt, error) - (len(error) - 1) * 2.0, 0.0))
+        if len(error) == 1:  # as most are, and this is ten times as fast
+            square = error.item() ** 2 / (covariance.item() + self.negligible**2)
+        else:
+            square = error @ np.linalg.solve(covariance + self.negligible**2 * np.eye(len(error)), error)
+        sigmas = math.sqrt(max(square - (len(error) - 1) * 2.0, 0.0))
         self.released = suspect or sigmas > (_HOLD_SIGMAS if self.released else _RELEASE_SIGMAS)
 
 
@@ -44,12 +48,13 @@ class Calibrator:
         self.nominal[TIME_OFFSET] = rig.time_offset_s
         self.values = self.nominal.copy()
         self.lens_correction = np.zeros(LENS_SIZE)  # the solver moves this itself
+        self.caught_up = True  # with the evidence, at the last step
         self._mean, self._covariance = self.nominal.copy(), np.diag(PRIOR_SIGMAS**2)
         self._peer_evidence: dict[int, Evidence] = {}
         self._parameters = [
-            _Parameter(ROTATION, math.radians(0.03), math.radians(0.1)),
-            _Parameter(slice(TIME_OFFSET, TIME_OFFSET + 1), 0.0002, 0.015),
-            *(_Parameter(slice(k, k + 1), 0.01, 0.04) for k in range(FIRST_BIAS, CALIBRATION_SIZE)),
+            _Parameter(ROTATION, math.radians(0.03)),
+            _Parameter(slice(TIME_OFFSET, TIME_OFFSET + 1), 0.0002),
+            *(_Parameter(slice(k, k + 1), 0.01) for k in range(FIRST_BIAS, CALIBRATION_SIZE)),
         ]
 
     @property
@@ -106,9 +111,8 @@ class Calibrator:
         if not self._enabled:
             return
         gap = self._wanted() - self.values
-        for parameter in self._parameters:
-            columns = parameter.columns
-            self.values[columns] += np.clip(gap[columns], -parameter.max_step, parameter.max_step)
+        self.values += gap.clip(-_MOST_STEP, _MOST_STEP)
+        self.caught_up = bool((np.abs(gap) <= _MOST_STEP).all())
 
     def _wanted(self) -> Array:
         """Judge each parameter, and return the evidence for those that are released."""

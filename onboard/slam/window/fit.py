@@ -45,7 +45,7 @@ def misfit(objective: Objective, x: Variables) -> Misfit:
         if isinstance(term, RangeTerm) and (ranges := len(term.ranges)) >= _FEWEST_RANGES:
             wild_share = float(np.mean(np.abs(term.errors(x)[0]) > _WILD_RANGE_SIGMAS))
         elif isinstance(term, ImuTerms):
-            imu_squares = np.mean(term.errors(x)[0] ** 2, axis=1).tolist()
+            imu_squares = np.mean(term.errors(x) ** 2, axis=1).tolist()
     errors = (squares * objective.reprojection.observations.sigmas**2)[inliers]
     return Misfit(
         math.sqrt(errors.sum() / max(len(errors), 1)),

@@ -3,16 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import block_diag
 
-from onboard.slam.arrays import Array, Mat3, kernel
+from onboard.slam.arrays import Array, Mat3, bare_kernel
 from onboard.slam.geometry import pose
-from onboard.slam.geometry.rotation import inverse_right_jacobian, log, skew
+from onboard.slam.geometry.rotation import log, skew
+from onboard.slam.geometry.triples import inverse_right_jacobian, scaled, vector
 from onboard.slam.inertial.buffer import GRAVITY_W
+from onboard.slam.window.cholesky import solve_dense
 from onboard.slam.window.variables import Variables, scatter
 
 _LEAST_SPREAD_M2 = 1e-4  # poses that are all in one place have no scale
 _GAUGE = 7  # a turn, a shift and a change of scale
+_TURNS = np.array([-skew(axis).ravel() for axis in np.eye(3)])  # how a turn moves each axis
 
 
 @dataclass(frozen=True)
@@ -68,23 +71,30 @@ class Prior:
         returned[:, :3, :3] = R.T @ poses[:, :3, :3]
         returned[:, :3, 3] += new @ R / scale - old
         velocity = motion[:3] @ R / scale
-        reshaping = np.r_[
-            pose.minus(returned, self.poses).ravel(),
-            np.r_[velocity, motion[3:]] - self.motion,
-            calibration - self.calibration,
-        ]
+        reshaping = np.concatenate(
+            [pose.minus(returned, self.poses).ravel(), motion - self.motion, calibration - self.calibration]
+        )
+        reshaping[6 * len(poses) :][:3] = velocity - self.motion[:3]
         N_old, N_new = self.gauge_directions(), _gauge_directions(poses, motion, len(self.g))
-        offset = reshaping + N_old @ np.r_[log(R), poses[0, :3, 3] - self.poses[0, :3, 3], scale - 1]
+        offset = reshaping + N_old @ [*log(R), *(poses[0, :3, 3] - self.poses[0, :3, 3]), scale - 1]
 
         # The Jacobian of that offset is B + (N_old - B N_new) P. B turns and scales; P reads the gauge.
-        vectors = 2 * len(poses) + 1
-        B = R.T * np.r_[np.tile([1.0, 1 / scale], len(poses)), 1 / scale][:, None, None]
-        A = np.eye(len(offset))
-        blocks = np.arange(3 * vectors).reshape(vectors, 3)
-        A[blocks[:, :, None], blocks[:, None, :]] = B
-        A += (N_old - A @ N_new) @ _gauge_reader(new, len(offset))
-        g = (self.g + self.H @ offset) @ A
-        return Prior(self.keys, poses, motion, calibration, A.T @ self.H @ A, g, self.force @ A)
+        gains = np.array([1.0, 1 / scale] * len(poses) + [1 / scale])
+        rest, P = N_old - _turned(N_new, R.T, gains), _gauge_reader(new, len(offset))
+
+        def pulled_back(rows: Array) -> Array:
+            return _turned(rows, R, gains) + P.T @ (rest.T @ rows)
+
+        g, force = pulled_back(np.column_stack([self.g + self.H @ offset, self.force])).T.copy()
+        return Prior(self.keys, poses, motion, calibration, pulled_back(pulled_back(self.H).T), g, force)
+
+
+def _turned(rows: Array, R: Mat3, gains: Array) -> Array:
+    """With the first rows, three at a time, each multiplied by R and by one of the gains."""
+    turned, count = rows.copy(), 3 * len(gains)
+    vectors = turned[:count].reshape(len(gains), 3, -1)
+    vectors[:] = (R * gains[:, None, None]) @ vectors
+    return turned
 
 
 def _gauge_directions(poses: Array, motion: Array, size: int) -> Array:
@@ -94,9 +104,9 @@ def _gauge_directions(poses: Array, motion: Array, size: int) -> Array:
     of_velocity = N[6 * len(poses) :][:3]
     levers = poses[:, :3, 3] - poses[0, :3, 3]
     of_poses[:, :, :6] = np.eye(6)
-    of_poses[:, 3:, :3] = np.cross(levers[:, None], np.eye(3))
+    of_poses[:, 3:, :3] = (levers @ _TURNS).reshape(-1, 3, 3)
     of_poses[:, 3:, 6] = levers
-    of_velocity[:, :3] = np.cross(motion[:3], np.eye(3))
+    of_velocity[:, :3] = -skew(motion[:3])
     of_velocity[:, 6] = motion[:3]
     return N
 
@@ -171,26 +181,25 @@ def marginalise(H: Array, g: Array, removed: Array, kept: Array) -> tuple[Array,
 
     `g` may hold several gradients, one in each row.
     """
-    block = H[np.ix_(removed, removed)]
-    block[np.diag_indices_from(block)] *= 1 + 1e-12
-    block[np.diag_indices_from(block)] += 1e-6  # a peer's keyframe may be tied to nothing of ours
-    coupling = H[np.ix_(removed, kept)]
-    gain = cho_solve(cho_factor(block, check_finite=False), coupling, check_finite=False)
-    reduced = H[np.ix_(kept, kept)] - coupling.T @ gain
+    theirs = H[removed]
+    block, coupling = theirs.take(removed, axis=1), theirs.take(kept, axis=1)
+    # A peer's keyframe may be tied to nothing of ours, hence the ridge.
+    gain = solve_dense(block, coupling, ridge=1e-6 + 1e-12 * block.diagonal())
+    reduced = H[kept].take(kept, axis=1) - coupling.T @ gain
     return (reduced + reduced.T) / 2, g[..., kept] - g[..., removed] @ gain
 
 
-@kernel
+@bare_kernel
 def _pull(rows: Array, offsets: Array, errors: Array, weights: Array, H: Array, g: Array) -> None:
     for i in range(len(rows)):
-        J, first = inverse_right_jacobian(offsets[i, :3] * -1.0), 6 * rows[i]
+        J, first = inverse_right_jacobian(scaled(vector(offsets[i], 0), -1.0)), 6 * rows[i]
         for a in range(3):
             g[first + 3 + a] += weights[3 + a] * errors[i, 3 + a]
             H[first + 3 + a, first + 3 + a] += weights[3 + a]
             for k in range(3):
-                g[first + a] += J[k, a] * weights[k] * errors[i, k]
+                g[first + a] += J[k][a] * weights[k] * errors[i, k]
                 for b in range(3):
-                    H[first + a, first + b] += J[k, a] * weights[k] * J[k, b]
+                    H[first + a, first + b] += J[k][a] * weights[k] * J[k][b]
 
 
 @dataclass(frozen=True)

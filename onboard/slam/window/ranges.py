@@ -1,14 +1,15 @@
 """UWB ranges at their own times, through the spline. See docs/estimator.md#ranges."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Table, kernel
-from onboard.slam.geometry.rotation import norm
+from onboard.slam.arrays import Array, Table, bare_kernel, kernel
 from onboard.slam.geometry.spline import z_spline
+from onboard.slam.geometry.triples import ZERO, apply, dot, plus, put_vector, scaled, skew, vector
 from onboard.slam.messages import Ranges
-from onboard.slam.window.variables import FIRST_BIAS, Variables, cauchy
+from onboard.slam.window.variables import FIRST_BIAS, Variables, cauchy_cost, cauchy_weight
 
 _LONGEST_SEGMENT_S = 1.1  # across a longer gap between keyframes, the spline is a guess
 
@@ -49,39 +50,27 @@ def place_on_splines(ranges: Ranges, own: int, aircraft: Array, times_ns: Array)
 @kernel
 def _distances(antennas_W: Array, levers_W: Array, poses: Array, weights: Array) -> tuple[Array, Array]:
     """Each predicted distance, and its Jacobian for its eight poses and its bias."""
-    distances, J, between = np.empty(len(poses)), np.ones((len(poses), 49)), np.empty(3)
+    distances, J = np.empty(len(poses)), np.empty((len(poses), 49))
     for i in range(len(poses)):
-        for axis in range(3):
-            between[axis] = 0.0
-            for k in range(8):
-                between[axis] += weights[i, k] * antennas_W[poses[i, k], axis]
-        distances[i] = max(norm(between), 1e-9)
+        between = ZERO
         for k in range(8):
-            lever, gain = levers_W[poses[i, k]], weights[i, k] / distances[i]
-            for axis in range(3):
-                after, before = (axis + 1) % 3, (axis + 2) % 3
-                J[i, 6 * k + axis] = gain * (lever[after] * between[before] - lever[before] * between[after])
-                J[i, 6 * k + 3 + axis] = gain * between[axis]
+            between = plus(between, vector(antennas_W[poses[i, k]], 0), weights[i, k])
+        distances[i], J[i, 48] = max(math.sqrt(dot(between, between)), 1e-9), 1.0
+        for k in range(8):
+            by_shift = scaled(between, weights[i, k] / distances[i])
+            put_vector(J[i], 6 * k, apply(skew(vector(levers_W[poses[i, k]], 0)), by_shift))
+            put_vector(J[i], 6 * k + 3, by_shift)
     return distances, J
 
 
-@kernel
-def _robust(errors: Array) -> tuple[float, Array]:
-    total, weights = 0.0, np.empty(len(errors))
-    for i in range(len(errors)):
-        cost, weights[i] = cauchy(errors[i] ** 2)
-        total += cost
-    return total, weights
-
-
-@kernel
+@bare_kernel
 def _accumulate(columns: Array, J: Array, errors: Array, weights: Array, H: Array, g: Array) -> None:
     for i in range(len(errors)):
         for a in range(columns.shape[1]):
             weighted, row = weights[i] * J[i, a], H[columns[i, a]]
             g[columns[i, a]] += weighted * errors[i]
             for b in range(columns.shape[1]):
-                row[columns[i, b]] += weighted * J[i, b]
+                row[np.uint64(columns[i, b])] += weighted * J[i, b]
 
 
 @dataclass(frozen=True)
@@ -100,12 +89,12 @@ class RangeTerm:
         return errors / self.sigma_m, J / self.sigma_m
 
     def cost(self, x: Variables) -> float:
-        return self.weight * _robust(self.errors(x)[0])[0]
+        return self.weight * cauchy_cost(self.errors(x)[0] ** 2)
 
     def linearise(self, x: Variables, H: Array, g: Array) -> float:
         errors, J = self.errors(x)
-        cost, weights = _robust(errors)
+        squares = errors**2
         pose_columns = x.columns(self.ranges.poses.ravel()).reshape(-1, 48)
         columns = np.column_stack([pose_columns, x.first_calibration + FIRST_BIAS + self.ranges.peer])
-        _accumulate(columns, J, errors, self.weight * weights, H, g)
-        return self.weight * cost
+        _accumulate(columns, J, errors, self.weight * cauchy_weight(squares), H, g)
+        return self.weight * cauchy_cost(squares)

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from onboard.slam.arrays import Array
-from onboard.slam.window.reprojection import Eliminated, Reprojection
+from onboard.slam.window.cholesky import solve_banded, solve_dense
+from onboard.slam.window.elimination import Eliminated
+from onboard.slam.window.reprojection import Reprojection
 from onboard.slam.window.variables import Term, Variables
 
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
 _RIDGE = 1e-6
+_MOST_DENSE_COLUMNS = 900  # a shorter window is hardly longer than its band is wide
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,7 @@ class Linearised:
 
     def improved(self, free_calibration: bool = False) -> tuple[Variables, float]:
         """One step, shortened until it lowers the cost, and the cost after it."""
-        free = self.x.size if free_calibration else self.x.first_calibration
-        step = np.zeros(self.x.size)
-        step[:free] = -_solve(self.H[:free, :free], self.g[:free])
+        step = self._solve(-self.g, free_calibration)
         point_steps = self.eliminated.point_steps(step)
         for length in _STEP_LENGTHS:
             candidate = self.x.plus(length * step, length * point_steps)
@@ -64,17 +64,18 @@ class Linearised:
         """The step that some columns would take, and their covariance."""
         right = np.zeros((self.x.size, len(columns) + 1))
         right[columns, np.arange(len(columns))], right[:, -1] = 1.0, -self.g
+        solution = self._solve(right, free_calibration)
+        return solution[columns, -1], solution[columns, :-1]
+
+    def _solve(self, right: Array, free_calibration: bool) -> Array:
+        """Raises numpy's LinAlgError if H is not positive definite even with a ridge."""
         free = self.x.size if free_calibration else self.x.first_calibration
-        right[:free], right[free:] = _solve(self.H[:free, :free], right[:free]), 0.0
-        return right[columns, -1], right[columns, :-1]
-
-
-def _solve(H: Array, right: Array) -> Array:
-    """Raises numpy's LinAlgError if H is not positive definite even with a ridge."""
-    ridged = H.copy()
-    ridged.flat[:: len(H) + 1] += _RIDGE + 1e-14 * H.diagonal()
-    factor = cho_factor(ridged.T, lower=True, overwrite_a=True, check_finite=False)
-    return cho_solve(factor, right, check_finite=False)
+        ridge, solution = _RIDGE + 1e-14 * self.H.diagonal()[:free], np.zeros(right.shape)
+        if free > _MOST_DENSE_COLUMNS:
+            solution[:free] = solve_banded(self.H, right[:free], ridge, self.x.columns_by_time())
+        else:
+            solution[:free] = solve_dense(self.H[:free, :free], right[:free], ridge)
+        return solution
 
 
 def minimise(

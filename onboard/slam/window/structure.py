@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Table, kernel, put
+from onboard.slam.arrays import Array, Table, bare_kernel, kernel, subroutine
 from onboard.slam.geometry.camera import ray_error
+from onboard.slam.geometry.triples import matrix, put_matrix
 from onboard.slam.mapping.points import Points, Stage
 from onboard.slam.window.reprojection import Observations
-from onboard.slam.window.variables import cauchy
+from onboard.slam.window.variables import cauchy_weight
 
 MEASURED_DEPTH = 0.08  # the depth's sigma over the depth, below which a point is no longer a seed
 _SEED_LOSS_WIDTHS = (1e4, 1e4, 10.0, 1.0)  # a guess can be a hundred pixels out, which is no outlier
@@ -31,13 +32,12 @@ class PointEquations(Table):
     sightings: Array
 
 
-@kernel
-def point_equations(
-    poses: Array, points: Array, pose: Array, point: Array, rays: Array, sigmas: Array, loss_width: float
-) -> tuple[Array, Array, Array, Array]:
-    """The fields of `PointEquations`, under the Cauchy loss made so many times wider."""
-    information, gradient = np.zeros((len(points), 3, 3)), np.zeros((len(points), 3))
-    squares, sightings, J = np.zeros(len(points)), np.zeros(len(points), np.int64), np.empty((2, 6))
+@bare_kernel
+def _add_sightings(
+    poses: Array, points: Array, seen: tuple[Array, ...], loss_width: float, sums: tuple[Array, ...], J: Array
+) -> None:
+    pose, point, rays, sigmas = seen
+    information, gradient, squares, sightings = sums
     for i in range(len(pose)):
         k = point[i]
         x, y, depth = ray_error(poses[pose[i]], points[k], rays[i], J)
@@ -46,13 +46,12 @@ def point_equations(
         sightings[k] += 1
         if depth <= 0.0:
             continue
-        weight = cauchy(square / loss_width**2)[1] / sigmas[i] ** 2
+        weight = cauchy_weight(square / loss_width**2) / sigmas[i] ** 2
         for a in range(3):
             first, second = weight * J[0, 3 + a], weight * J[1, 3 + a]
             gradient[k, a] -= first * x + second * y
             for b in range(3):
                 information[k, a, b] += first * J[0, 3 + b] + second * J[1, 3 + b]
-    return information, gradient, squares, sightings
 
 
 class Structure:
@@ -70,7 +69,7 @@ class Structure:
         seen = replace(seen, sigmas=seen.sigmas * points.noise[seen.point])
         unsettled = points.stage <= Stage.SEED
         _settle_depths(poses, points.position, points.origin, prior_doubts, seen[unsettled[seen.point]])
-        equations = _equations(poses, points.position, seen)
+        equations = point_equations(poses, points.position, seen)
         self.sightings = equations.sightings
         # The standard comes from these alone, so that water which fills the view cannot set it.
         judges = (self.sightings >= _CONFIRMING_SIGHTINGS) & (points.stage != Stage.DOUBTED)
@@ -122,17 +121,21 @@ def _settle_depths(
 ) -> None:
     """Move points whose depths are guesses to where their sightings put them, if those say more."""
     for loss_width in _SEED_LOSS_WIDTHS if len(seen) else ():
-        equations = _equations(poses, points, seen, loss_width)
+        equations = point_equations(poses, points, seen, loss_width)
         _step_seeds(points, origins, prior_doubts, equations.information, equations.gradient)
 
 
-def _equations(poses: Array, points: Array, seen: Observations, loss_width: float = 1.0) -> PointEquations:
-    return PointEquations(
-        *point_equations(poses, points, seen.pose, seen.point, seen.rays, seen.sigmas, loss_width)
-    )
+def point_equations(
+    poses: Array, points: Array, seen: Observations, loss_width: float = 1.0
+) -> PointEquations:
+    """Under the Cauchy loss, made so many times wider."""
+    count = len(points)
+    sums = np.zeros((count, 3, 3)), np.zeros((count, 3)), np.zeros(count), np.zeros(count, np.int64)
+    _add_sightings(poses, points, seen.columns(), loss_width, sums, np.empty((2, 6)))
+    return PointEquations(*sums)
 
 
-@kernel
+@subroutine
 def _covariance(information: Array, sight: Array, out: Array) -> float:
     """Fill the inverse of a point's information, and return the doubt of its depth."""
     distance2 = sight[0] ** 2 + sight[1] ** 2 + sight[2] ** 2
@@ -184,5 +187,5 @@ def _set_covariances(
             sight[a] = points[i, a] - origins[i, a]
         doubts[i] = _covariance(information[i], sight, covariance)
         if doubts[i] < max(prior_doubts[i] / 2, MEASURED_DEPTH):
-            put(covariances[i], 0, 0, covariance)
+            put_matrix(covariances[i], 0, 0, matrix(covariance, 0, 0), 1.0)
     return doubts

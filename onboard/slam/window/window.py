@@ -35,6 +35,7 @@ _ENOUGH_POINTS = 30
 _TYING_SIGHTINGS = 8
 _SEED_STEP = 0.01  # of its depth
 _MOST_STEPS = 3
+_AGREED_M = 0.3
 _CONVERGED_COST = 0.3  # for each observation; a step that gains more is followed by another
 
 
@@ -64,6 +65,7 @@ class Window:
         self._gamma = GAMMA if settings.inertial_window else VISUAL_GAMMA
         self._lenses = Lenses()
         self._prior: Prior | None = None
+        self._converged = False
 
     @property
     def own(self) -> list[Keyframe]:
@@ -72,6 +74,15 @@ class Window:
     @property
     def keyframes(self) -> list[Keyframe]:
         return [keyframe for track in self.tracks.values() for keyframe in track]
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether another round on the same keyframes of ours would change next to nothing."""
+        is_full = len(self.own) >= self._settings.window_keyframes
+        agreed = all(edge.disagreement_m < _AGREED_M for edge in self.edges.values())
+        return (
+            self._prior is not None and is_full and self._converged and agreed and self.calibrator.caught_up
+        )
 
     def add_own(self, keyframe: Keyframe) -> None:
         self.own.append(keyframe)
@@ -116,6 +127,7 @@ class Window:
             step = self._step(keyframes, points, now_ns)
             if step.converged:
                 break
+        self._converged = step.converged
         if with_assessment:
             # From our own measurements alone, unless without a prior they fix no frame.
             self._assess(step.ours if self._prior else step.augmented, keyframes)
@@ -127,7 +139,8 @@ class Window:
 
     def _step(self, keyframes: list[Keyframe], points: Points, now_ns: int) -> _Step:
         """One Gauss-Newton step, written back to the keyframes and points."""
-        observations, lens_model = self._observations(keyframes, points)
+        observations = _observations(keyframes, points)
+        lens_model = self._lens_model(points, observations)
         x = self._variables(keyframes, points.position)
         if self.structure:
             rays = corrected_rays(observations.rays, observations.pose, lens_model, x.lenses)
@@ -165,14 +178,15 @@ class Window:
             return np.ones(len(points), bool)
         keyframes, oldest_ns = self.keyframes, self.own[1].stamp_ns
         leaving = np.array([keyframe.stamp_ns < oldest_ns for keyframe in keyframes])
-        observations, lens_model = self._observations(keyframes, points)
+        observations = _observations(keyframes, points)
         staying = np.bincount(observations.point[~leaving[observations.pose]], minlength=len(points)) > 0
         if self._prior:
             staying[observations.point[leaving[observations.pose]]] = False
             folded = ~staying & (points.stage != Stage.DOUBTED)
             x = self._variables(keyframes, points.position[folded])
             damping = (100 * self._distances(x)) ** -2  # any more would pass for knowledge of where we are
-            reprojection = self._reprojection(observations, lens_model, points, folded, damping)
+            seen = observations[folded[observations.point]]
+            reprojection = self._reprojection(seen, self._lens_model(points, seen), points, folded, damping)
             self._marginalise(keyframes, leaving, reprojection, x)
         self.ranges.drop_before(oldest_ns)
         for aircraft, track in list(self.tracks.items()):
@@ -191,7 +205,9 @@ class Window:
         ranges = self._range_term(keyframes)
         ranges = replace(ranges, ranges=ranges.ranges[leaving[ranges.ranges.poses].any(axis=1)])
         folded = Objective(reprojection.of(inliers), [ranges, *self._inertial_terms(keyframes, 2)])
-        linearised, rows = folded.linearise(x), np.flatnonzero(~leaving)
+        linearised = folded.linearise(x)
+        # Only the poses that it says anything of, or a long window's equations would be no band.
+        rows = np.flatnonzero(~leaving & (linearised.H.diagonal()[: x.first_lens : 6] != 0))
         # The consensus on them stays behind as a constant force, so the optimum does not move.
         force, old = np.zeros(x.size), self._prior_term(keyframes)
         force[old.columns(x)] = old.prior.force
@@ -225,7 +241,8 @@ class Window:
         poses = np.array([keyframe.T_WC for keyframe in keyframes])
         lenses = self._lenses.corrections
         calibration = self.calibrator.values.copy()
-        return Variables(poses, np.array(motions).reshape(-1, 9), calibration, points, lenses)
+        stamps_ns = np.array([keyframe.stamp_ns for keyframe in keyframes])
+        return Variables(poses, np.array(motions).reshape(-1, 9), calibration, points, lenses, stamps_ns)
 
     def _is_tied(self, keyframe: Keyframe) -> bool:
         """A peer's keyframe that shows too few of our points would give way to any range or force."""
@@ -234,16 +251,8 @@ class Window:
     def _distances(self, x: Variables) -> Array:
         return np.linalg.norm(x.points - self.own[-1].T_WC[:3, 3], axis=1)
 
-    def _observations(self, keyframes: list[Keyframe], points: Points) -> tuple[Observations, LensModel]:
-        sightings = [keyframe.sightings for keyframe in keyframes]
-        alive, rows = find(points.ids, np.concatenate([seen.ids for seen in sightings]))
-        observations = Observations(
-            np.repeat(np.arange(len(keyframes)), [len(seen.ids) for seen in sightings])[alive],
-            rows,
-            np.concatenate([seen.rays for seen in sightings])[alive],
-            np.concatenate([seen.sigmas for seen in sightings])[alive],
-        )
-        return observations, self._lenses.model(list(self.tracks.values()), points.position, observations)
+    def _lens_model(self, points: Points, seen: Observations) -> LensModel:
+        return self._lenses.model(list(self.tracks.values()), points.position, seen)
 
     def _reprojection(
         self, seen: Observations, lens_model: LensModel, points: Points, chosen: Array, damping: Array
@@ -288,6 +297,17 @@ class Window:
         self.uncertainty, *calibration = assess(linearised, newest, self.newest_body(), neighbours, shared)
         if self._prior:
             self.calibrator.observe(*calibration)
+
+
+def _observations(keyframes: list[Keyframe], points: Points) -> Observations:
+    sightings = [keyframe.sightings for keyframe in keyframes]
+    alive, rows = find(points.ids, np.concatenate([seen.ids for seen in sightings]))
+    return Observations(
+        np.repeat(np.arange(len(keyframes)), [len(seen.ids) for seen in sightings])[alive],
+        rows,
+        np.concatenate([seen.rays for seen in sightings]).compress(alive, axis=0),
+        np.concatenate([seen.sigmas for seen in sightings])[alive],
+    )
 
 
 def _usable(points: Points, seen: Observations) -> Array:

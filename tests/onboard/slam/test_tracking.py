@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import cv2
+import numba
 import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
@@ -13,7 +14,7 @@ from onboard.slam.mapping.corners import find_corners
 from onboard.slam.mapping.seeds import make_seeds
 from onboard.slam.rig import Lens
 from onboard.slam.tracking import flow, patches, ransac
-from onboard.slam.tracking.ekf import LARGEST_ACCEL_BIAS, POSE, Filter, predict_step
+from onboard.slam.tracking.ekf import LARGEST_ACCEL_BIAS, POSE, Filter
 from onboard.slam.tracking.follower import Follower
 from onboard.slam.tracking.pyramid import Pyramid, noise_of
 from tests.onboard.slam.numeric import assert_close, jacobian
@@ -37,13 +38,13 @@ def minus(a, b):
     return np.r_[tilt, turn, a.p_MS - b.p_MS, a.v_S - b.v_S, a.bias - b.bias]
 
 
-def test_the_filters_transition_jacobian():
-    state, reading, F = some_filter(np.random.default_rng(0)), np.array([0.5, -1, 2, 1, -2, 9.0]), np.eye(17)
-    span = ImuSpan(np.array([0.02]), reading[None], np.zeros(4))
-    rate, force = np.split(reading - state.bias, 2)
-    predict_step(state.R_WM, state.R_MS, state.p_MS, state.v_S, rate, force, 0.02, F)
+def test_the_filters_covariance_moves_as_its_state_does():
+    random = np.random.default_rng(0)
+    state, readings = some_filter(random), random.normal([0.5, -1, 2, 1, -2, 9.0], 0.3, (10, 6))
+    span = ImuSpan(np.full(10, 0.005), readings, np.zeros(4))
     base = state.propagated(1, span)
-    assert_close(F, jacobian(lambda d: minus(state.plus(d, state.covariance).propagated(1, span), base), 17))
+    F = jacobian(lambda d: minus(state.plus(d, state.covariance).propagated(1, span), base), 17)
+    assert_close(base.covariance, F @ state.covariance @ F.T)
 
 
 def test_the_update_is_the_textbook_kalman_update():
@@ -81,9 +82,8 @@ def test_whitening_counts_the_points_own_uncertainty():
     assert_close(gradient, np.einsum("nia,nij,nj->a", J, weights, errors))
     P = np.diag(np.repeat([1e-4, 1.0], 3))
     innovation = J @ P @ J.transpose(0, 2, 1) + np.linalg.inv(weights)
-    assert_close(
-        ransac.mahalanobis(*whitened, P), np.einsum("ni,nij,nj->n", errors, np.linalg.inv(innovation), errors)
-    )
+    distances = [ransac.mahalanobis(*each, P) for each in zip(*whitened, strict=True)]
+    assert_close(distances, np.einsum("ni,nij,nj->n", errors, np.linalg.inv(innovation), errors))
 
 
 @pytest.mark.parametrize(("wrong", "found"), [(40, True), (100, False)])
@@ -140,11 +140,10 @@ def errors_px(view, sightings, truth):
 
 def test_sampling_is_plain_bilinear_interpolation():
     image, warp = noise_ground().astype(np.uint8), np.array([[1.1, 0.3, 50.2], [-0.2, 0.9, 70.7]])
-    out, (y, x) = np.empty(patches.AREA, np.float32), np.mgrid[-6:7, -6:7].reshape(2, -1)
-    patches.sample(image, warp, out)
-    assert_close(
-        out, map_coordinates(image.astype(float), (warp @ [x, y, np.ones(len(x))])[::-1], order=1), 1e-5
-    )
+    sampler, (y, x) = patches.Sampler.new(), np.mgrid[-6:7, -6:7].reshape(2, -1)
+    numba.njit(patches.sample)(image, warp, sampler)
+    expected = map_coordinates(image.astype(float), (warp @ [x, y, np.ones(len(x))])[::-1], order=1)
+    assert_close(sampler.samples, expected, 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from onboard.slam.geometry import pose, rotation
 from onboard.slam.messages import Evidence, Ranges
 from onboard.slam.rig import Lens, Rig
 from onboard.slam.window.calibration import PRIOR_SIGMAS, Calibrator
+from onboard.slam.window.cholesky import solve_banded, solve_dense
+from onboard.slam.window.elimination import GROUP_SIZE
 from onboard.slam.window.imu_terms import TRUSTED_SQUARE
 from onboard.slam.window.prior import InheritedForce, Prior, PriorTerm, Pull, marginalise
 from onboard.slam.window.ranges import place_on_splines
@@ -36,9 +38,9 @@ def test_the_imu_jacobians():
     x = away_from_the_optimum()
 
     def errors(step):
-        return (WINDOW.imu.errors(x.plus(step, NO_POINT_STEPS))[0] * np.sqrt(weights)).ravel()
+        return (WINDOW.imu.errors(x.plus(step, NO_POINT_STEPS)) * np.sqrt(weights)).ravel()
 
-    weights = np.minimum(1, TRUSTED_SQUARE / np.sum(WINDOW.imu.errors(x)[0] ** 2, axis=1, keepdims=True))
+    weights = np.minimum(1, TRUSTED_SQUARE / np.sum(WINDOW.imu.errors(x) ** 2, axis=1, keepdims=True))
 
     J, (H, g) = jacobian(errors, x.size), normal_equations(WINDOW.imu, x)
     scale = np.maximum(np.linalg.norm(J, axis=0), 1e-9)  # so that the small columns are tested too
@@ -67,13 +69,15 @@ def test_the_priors_gradient_is_that_of_its_cost(part):
     assert_close(normal_equations(term, x)[1], numeric, 1e-3)
 
 
-def test_the_schur_complement_equals_plain_elimination():
-    random, seen = np.random.default_rng(1), WINDOW.reprojection.observations
-    x = replace(WINDOW.guess, lenses=random.normal(0, 1e-4, (2, 8)))
+@pytest.mark.parametrize("points", [24, 2 * GROUP_SIZE + 5])
+def test_the_schur_complement_equals_plain_elimination(points):
+    window = synthetic_window(keyframes=5, points=points)
+    random, seen = np.random.default_rng(1), window.reprojection.observations
+    x = replace(window.guess, lenses=random.normal(0, 1e-4, (2, 8)))
     lens = LensModel(
         np.repeat([0, 1], 5), random.normal(0, 1e-4, (10, 8)), random.normal(size=(len(seen), 2, 8))
     )
-    term, size = replace(WINDOW.reprojection, lens_model=lens), x.first_motion
+    term, size = replace(window.reprojection, lens_model=lens), x.first_motion
 
     def errors(step):
         moved = x.plus(np.r_[step[:size], np.zeros(x.size - size)], step[size:].reshape(-1, 3))
@@ -97,6 +101,24 @@ def test_the_schur_complement_equals_plain_elimination():
     assert_close(g[:size], full_g[:size] - full_H[:size, size:] @ gain[:, -1])
     step = np.random.default_rng(0).normal(0, 1e-3, x.size)
     assert_close(eliminated.point_steps(step).ravel(), -gain @ np.r_[step[:size], 1])
+
+
+@pytest.mark.parametrize("free_calibration", [False, True])
+def test_a_long_window_solved_as_a_band_takes_the_step_that_it_takes_whole(free_calibration):
+    window = synthetic_window(keyframes=50, points=300)
+    x, linearised = window.guess, window.objective.linearise(window.guess)
+    free = x.size if free_calibration else x.first_calibration
+    H, right, ridge = linearised.H, -linearised.g[:free], np.full(free, 1e-3)
+    banded = solve_banded(H, right, ridge, x.columns_by_time())
+    assert_close(banded, solve_dense(H[:free, :free], right, ridge), 1e-4)
+
+
+def test_equations_that_are_not_positive_definite_are_refused():
+    H, right, ridge = np.array([[1.0, 2.0], [2.0, 1.0]]), np.ones(2), np.zeros(2)
+    with pytest.raises(np.linalg.LinAlgError):
+        solve_dense(H, right, ridge)
+    with pytest.raises(np.linalg.LinAlgError):
+        solve_banded(H, right, ridge, np.arange(2))
 
 
 def test_nothing_but_the_anchor_knows_position_or_heading():
