@@ -1,5 +1,6 @@
 """The command line. Exit codes: 0 done, 1 the flight or check failed, 2 bad input, 130 Ctrl-C."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -94,6 +95,8 @@ def main() -> None:
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()  # or Python's last collection walks all that numba has loaded, which takes a while
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ class Recorder:
         """The outcome of one call to `Agent.track`."""
         t_ns, state = int(frame.t_ns), status.state.value
         if self._images != "none":
-            self._run(partial(self._write_image, frame), holds_image=True)
+            self._run_image_job(partial(self._write_image, frame))
         self._write(messages.FrameResult(t_ns, state, estimate is not None, 1e3 * latency_s))
         if status != self._status:
             self._status = status
@@ -112,7 +112,7 @@ class Recorder:
         if self._cloud_due(view.t_ns):
             self._write(convert.point_cloud(view))
         if self._snapshot_due(view.t_ns):
-            self._run(lambda: self._log.write(convert.snapshot(view, epoch)), holds_image=True)
+            self._run_image_job(lambda: self._log.write(convert.snapshot(view, epoch)))
 
     def link(self, now_ns: int, endpoint: Endpoint) -> None:
         """Traffic, and the clock relation that replay needs. Logged twice a second."""
@@ -177,18 +177,23 @@ class Recorder:
         self.close()
 
     def _write(self, message: messages.Message) -> None:
+        if self._closed:
+            return
         self._newest_ns = message.t_ns
-        self._run(partial(self._log.write, message))
+        if self._spool:
+            self._spool.put(partial(self._log.write, message))
+            return
+        self._log.write(message)
+        if self._flush_due(self._newest_ns):
+            self._log.flush()
 
-    def _run(self, job: Callable[[], None], holds_image: bool = False) -> None:
+    def _run_image_job(self, job: Callable[[], None]) -> None:
         if self._closed:
             return
         if self._spool:
-            self._spool.put(job, holds_image)
-            return
-        job()
-        if self._flush_due(self._newest_ns):
-            self._log.flush()
+            self._spool.put(job, holds_image=True)
+        else:
+            job()
 
     def _event(self, t_ns: int, text: str, level: messages.Level) -> messages.Log:
         return messages.Log(messages.Time.of(int(t_ns)), messages.LOG_LEVELS[level], text, self._name)

@@ -7,9 +7,10 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from mcap.writer import Writer
+from mcap.records import Metadata
 
 from onboard.records.logs.header import METADATA_NAME, LogHeader, encode
+from onboard.records.logs.mcap_write import McapWriter
 from onboard.records.logs.messages import TOPICS, Message, Motion, json_schema, schema_name
 
 TRAJECTORY_HEADER = "# longbase trajectory 1: t x y z qx qy qz qw\n"
@@ -30,9 +31,7 @@ class LogWriter:
             self._trajectory = self._files.enter_context((folder / f"{self._name}.tum").open("a"))
             if self._trajectory.tell() == 0:
                 self._trajectory.write(TRAJECTORY_HEADER)
-            self._mcap = Writer(self._log)
-            self._mcap.start()
-            self._mcap.add_metadata(METADATA_NAME, header.to_metadata())
+            self._mcap = McapWriter(self._log, Metadata(METADATA_NAME, header.to_metadata()))
         except OSError as error:
             self._fail(error)
         self.flush()
@@ -42,9 +41,9 @@ class LogWriter:
             return
         try:
             channel = self._channels.get(type(message)) or self._open_channel(type(message))
-            t_ns = max(message.t_ns, 0)  # MCAP's times have no sign
-            self._mcap.add_message(channel, t_ns, encode(message), t_ns)
-            if isinstance(message, Motion):
+            t_ns = message.t_ns
+            self._mcap.add_message(channel, t_ns if t_ns > 0 else 0, encode(message))  # MCAP's have no sign
+            if type(message) is Motion:
                 self._trajectory.write(tum_line(message.t_ns, message.p_WS, message.q_WS))
         except OSError as error:
             self._fail(error)
@@ -82,8 +81,8 @@ class LogWriter:
         return next(path for part in parts if not os.path.lexists(path := self._folder / part)).open("xb")
 
     def _open_channel(self, kind: type[Message]) -> int:
-        schema = self._mcap.register_schema(schema_name(kind), "jsonschema", encode(json_schema(kind)))
-        self._channels[kind] = self._mcap.register_channel(f"/{self._name}/{TOPICS[kind]}", "json", schema)
+        topic = f"/{self._name}/{TOPICS[kind]}"
+        self._channels[kind] = self._mcap.add_channel(topic, schema_name(kind), encode(json_schema(kind)))
         return self._channels[kind]
 
     def _fail(self, error: OSError) -> None:

@@ -31,10 +31,14 @@ class Obstructions:
             self._masked = cv2.resize(blocked, size[::-1], interpolation=cv2.INTER_AREA) > 0
         self._agreement = np.zeros(size, np.float32)
         self._looks = np.zeros(size, np.float32)
+        self._keyframes = 0
         self._last: tuple[Array, Array, Array] | None = None  # camera pose, and the two gradients
         self.clearance = _clearance(self._masked)
 
     def observe(self, view: View, pyramid: Pyramid, ground_W: Array) -> None:
+        self._keyframes += 1
+        if self._keyframes > 2 * _MEMORY and self._keyframes % 2:  # what is fixed is known by now, and stays
+            return
         flow = None if self._last is None else _flow_px(view, self._last[0], ground_W)
         if flow is not None and np.median(np.linalg.norm(flow, axis=2)) < _ENOUGH_SHIFT_PX:
             return

@@ -8,6 +8,7 @@ accelerometer bias 3).
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from onboard.slam.arrays import Array, Mat3, Vec3, kernel
 from onboard.slam.geometry import pose
@@ -28,6 +29,7 @@ from onboard.slam.inertial.preintegration import integrate
 
 POSE, MOTION, VELOCITY, BIAS = slice(2, 8), slice(2, 11), slice(8, 11), slice(11, 17)
 _ACCEL_BIAS = slice(14, 17)
+_IDENTITY_6 = np.eye(6)
 _TILT_WALK = 1e-4  # rad/√s: how fast the map turns against gravity
 _WIDEST_SPEED_SIGMA, _WIDEST_BIAS_SIGMA = 1.0, 0.3  # m/s and m/s²
 LARGEST_ACCEL_BIAS = 3.0  # m/s²: twice what the window takes for a fault
@@ -127,7 +129,7 @@ class Filter:
         This equals the gain P H' inv(S), but inverts 6x6 and not a row for every pixel coordinate.
         """
         P = self.covariance
-        gain = np.linalg.solve(np.eye(6) + P[POSE, POSE] @ information, P[POSE]).T
+        gain = lapack.dgesv(_IDENTITY_6 + P[POSE, POSE] @ information, P[POSE])[2].T
         covariance = P - gain @ information @ P[POSE]
         return self.plus(-gain @ gradient, (covariance + covariance.T) / 2)
 

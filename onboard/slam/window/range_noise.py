@@ -40,13 +40,15 @@ class RangeWander:
 
     def __init__(self, noise_m: float) -> None:
         self._noise_m = noise_m
-        self._variance_m2 = (_FIRST_WANDER * noise_m) ** 2
-        self._evidence_s = _FIRST_GUESS_S
+        self._measured_m2 = self._evidence_s = 0.0
         self._swings: defaultdict[int, _Swing] = defaultdict(_Swing)
 
     @property
     def wander_m(self) -> float:
-        return math.sqrt(max(self._variance_m2, 0.0))
+        """The first guess fades fast: a tenth of it would still cost steady ranges most of their weight."""
+        guessed = math.exp(-self._evidence_s / _FIRST_GUESS_S)
+        guess_m2 = (_FIRST_WANDER * self._noise_m) ** 2
+        return math.sqrt(max(guessed * guess_m2 + (1 - guessed) * self._measured_m2, 0.0))
 
     @property
     def sigma_m(self) -> float:
@@ -65,7 +67,7 @@ class RangeWander:
             mean_m = float(residuals_m[sound & (peers == peer)].mean())
             sample_m2 = self._swings[peer].lasting_variance_m2(mean_m, duration_s)
             self._evidence_s = min(self._evidence_s + duration_s, _MEMORY_S)
-            self._variance_m2 += (sample_m2 - self._variance_m2) * min(duration_s / self._evidence_s, 1.0)
+            self._measured_m2 += (sample_m2 - self._measured_m2) * min(duration_s / self._evidence_s, 1.0)
 
 
 class Bearings:
