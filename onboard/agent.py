@@ -1,5 +1,6 @@
 """One aircraft's estimator, wired to its end of the link. Flight, bench and replay all feed this."""
 
+import gc
 from collections.abc import Callable, Iterable, Sequence
 
 from onboard.link import slam_codec
@@ -12,6 +13,7 @@ from onboard.slam.rehearsal import rehearse
 from onboard.slam.rig import Rig
 from onboard.slam.settings import SlamSettings
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at Python's usual pace, collecting is an eighth of compiling
 _GONE_S = 2.0
 
 
@@ -66,4 +68,9 @@ def carried(message: Message) -> Message:
 
 def warm_up(settings: SlamSettings, progress: Callable[[float], None] | None = None) -> None:
     """Compile or load every kernel, so that none is compiled in the air. `progress` goes from 0 to 1."""
-    rehearse(settings, carried, progress)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        rehearse(settings, carried, progress)
+    finally:
+        gc.set_threshold(*thresholds)

@@ -1,9 +1,6 @@
 """What is done to samples before they are believed. See docs/estimator.md#screening."""
 
-import numpy as np
-
 from drivers.samples import Frame, ImuSample
-from onboard.slam.arrays import Array
 
 _LONGEST_STRIDE_NS = 1_000_000_000
 _WITNESSES = 3
@@ -35,12 +32,11 @@ class FreezeWatch:
     """Real sensors have noise, so one that repeats itself exactly has stopped."""
 
     def __init__(self) -> None:
-        self._pixels: Array | None = None
-        self._reading, self._repeats = b"", 0
+        self._pixels, self._reading, self._repeats = b"", b"", 0
 
     def camera_is_frozen(self, frame: Frame) -> bool:
-        previous, self._pixels = self._pixels, frame.image[::12, ::12].copy()
-        return previous is not None and np.array_equal(previous, self._pixels)
+        previous, self._pixels = self._pixels, frame.image[::12, ::12].copy().tobytes()
+        return self._pixels == previous
 
     def imu_is_frozen(self, sample: ImuSample) -> bool:
         previous, self._reading = self._reading, sample.gyro.tobytes() + sample.accel.tobytes()

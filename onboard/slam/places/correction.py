@@ -42,9 +42,9 @@ class Correction:
         return np.array((turn.real, -turn.imag, 0.0, turn.imag, turn.real, 0.0, 0.0, 0.0, 1.0)).reshape(3, 3)
 
     def __call__(self, p_W: Vec3) -> Vec3:
-        x, y, z = p_W.tolist()
+        (x, y, z), (dx, dy, dz) = p_W.tolist(), self.shift.tolist()
         level = self.factor * complex(x, y)
-        return self.shift + np.array((level.real, level.imag, abs(self.factor) * z))
+        return np.array((level.real + dx, level.imag + dy, abs(self.factor) * z + dz))
 
     def undone(self, p_A: Vec3) -> Vec3:
         return (p_A - self.shift) @ self.R_AW / abs(self.factor)
@@ -59,7 +59,8 @@ class Correction:
 
     def towards(self, other: "Correction", share: float) -> "Correction":
         factor = self.factor + share * (other.factor - self.factor)
-        return replace(other, factor=factor, shift=self.shift + share * (other.shift - self.shift))
+        shift = self.shift + share * (other.shift - self.shift)
+        return Correction(other.epoch, other.atlas_epoch, factor, shift, other.sigma_m)
 
 
 def level_factor(R: Array, scale: float) -> complex:

@@ -65,7 +65,7 @@ class Window:
         self._gamma = GAMMA if settings.inertial_window else VISUAL_GAMMA
         self._lenses = Lenses()
         self._prior: Prior | None = None
-        self._converged = False
+        self._converged = self._skipped_assessment = False
 
     @property
     def own(self) -> list[Keyframe]:
@@ -80,9 +80,8 @@ class Window:
         """Whether another round on the same keyframes of ours would change next to nothing."""
         is_full = len(self.own) >= self._settings.window_keyframes
         agreed = all(edge.disagreement_m < _AGREED_M for edge in self.edges.values())
-        return (
-            self._prior is not None and is_full and self._converged and agreed and self.calibrator.caught_up
-        )
+        at_rest = self._converged and agreed and self.calibrator.caught_up
+        return self._prior is not None and is_full and at_rest
 
     def add_own(self, keyframe: Keyframe) -> None:
         self.own.append(keyframe)
@@ -129,9 +128,8 @@ class Window:
                 break
         self._converged = step.converged
         if with_assessment:
-            # From our own measurements alone, unless without a prior they fix no frame.
-            self._assess(step.ours if self._prior else step.augmented, keyframes)
             self.misfit = misfit(step.ours.objective, step.x)
+            self._assess(step, keyframes)
         return step.moved_points, {
             peer: (np.array(keys), self.edges[peer].update(keys, pull.offsets(step.x)))
             for peer, (keys, pull) in step.shared.items()
@@ -291,7 +289,13 @@ class Window:
         targets = self.edges[peer].targets(keys, pose.minus(x.poses[rows], references), now_ns)
         return keys, Pull(rows, references, targets, self._gamma)
 
-    def _assess(self, linearised: Linearised, keyframes: list[Keyframe]) -> None:
+    def _assess(self, step: _Step, keyframes: list[Keyframe]) -> None:
+        """Once the window has settled its uncertainty changes slowly, and every other keyframe will do."""
+        self._skipped_assessment = self.is_settled and not self._skipped_assessment
+        if self._skipped_assessment:
+            return
+        # From our own measurements alone, unless without a prior they fix no frame.
+        linearised = step.ours if self._prior else step.augmented
         neighbours = {peer: keyframes.index(self.tracks[peer][-1]) for peer in self.edges}
         newest, shared = len(self.own) - 1, any(map(self.shares_view_with, neighbours))
         self.uncertainty, *calibration = assess(linearised, newest, self.newest_body(), neighbours, shared)

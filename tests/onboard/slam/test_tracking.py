@@ -138,6 +138,15 @@ def errors_px(view, sightings, truth):
     )
 
 
+@pytest.mark.parametrize("shape", [(480, 752), (97, 131), (33, 34)])
+def test_the_pyramid_is_opencvs_to_the_last_bit(shape):
+    image = np.random.default_rng(0).choice(np.array([0, 1, 77, 255], np.uint8), shape)
+    expected = cv2.GaussianBlur(image, (3, 3), 0)
+    for level in Pyramid.of(np.asfortranarray(image)).levels:
+        assert np.array_equal(level, expected)
+        expected = cv2.pyrDown(expected)
+
+
 def test_sampling_is_plain_bilinear_interpolation():
     image, warp = noise_ground().astype(np.uint8), np.array([[1.1, 0.3, 50.2], [-0.2, 0.9, 70.7]])
     sampler, (y, x) = patches.Sampler.new(), np.mgrid[-6:7, -6:7].reshape(2, -1)
