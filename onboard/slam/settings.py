@@ -9,13 +9,13 @@ class SlamSettings:
     """One set serves every flight. docs/estimator.md#presets compares the two presets."""
 
     front_end: Literal["flow", "brisk"] = "flow"
-    points: int = 140  # flow: our own points in the window; brisk: features in an image
+    points: int = 150  # flow: our own points in the window; brisk: features in an image
     point_noise_m: float = 0.0  # how far a point may move between keyframes, as tracking sees it
     point_noise_share: float = 2e-4  # the same, as a share of its depth
 
     keyframe_interval_s: tuple[float, float] = (0.25, 0.6)  # motion decides between the two
     keyframe_parallax: float = 0.036  # distance moved over depth
-    window_keyframes: int = 10  # of each aircraft
+    window_keyframes: int = 12  # of each aircraft
     round_interval_s: float = 0.2  # of the consensus, until it has settled; then one for each keyframe
 
     inertial_window: bool = True  # IMU terms in the window, and a prior from what leaves it

@@ -34,6 +34,7 @@ from onboard.slam.window.window import Window
 _ROUND_JITTER_S = 0.01
 _SOUND_IMU_SIGMAS = 3.0
 _LEAST_SCALE_SIGMA, _WORST_SCALE_SIGMA = 0.002, 0.08
+_YOUNG_SCALE_SIGMA, _YOUTH_S = 0.03, 20.0
 
 
 class Mapper:
@@ -210,7 +211,7 @@ class Mapper:
             v_W=motion[:3],
             gyro_bias=motion[3:6],
             tilt_sigma=math.sqrt(self.window.uncertainty.own.diagonal()[:2].mean()),
-            scale_sigma=self._least_scale_sigma(),
+            scale_sigma=math.hypot(self._least_scale_sigma(), self._young_scale_sigma()),
             moved_m=rotation.norm(moved_W),
         )
 
@@ -243,6 +244,11 @@ class Mapper:
             variance = baseline @ window.uncertainty.relative[peer] @ baseline / (baseline @ baseline) ** 2
             self._scale_sigma = min(self._scale_sigma, math.sqrt(abs(variance) + _LEAST_SCALE_SIGMA**2))
         return self._scale_sigma
+
+    def _young_scale_sigma(self) -> float:
+        """A new map's scale mends by more than its covariance shrinks. A closure must not undo that."""
+        age_s = (self.window.own[-1].stamp_ns - self.first_keyframe.stamp_ns) * 1e-9
+        return _YOUNG_SCALE_SIGMA * math.exp(-age_s / _YOUTH_S)
 
     def _peer_estimate(self, peer: int) -> PeerEstimate:
         newest, mount = self.window.tracks[peer][-1], self.window.mounts[peer]

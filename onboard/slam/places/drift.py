@@ -25,6 +25,7 @@ _YAW_WALK, _SHIFT_WALK = math.radians(0.06), 0.001  # the second is a share of t
 _VIEW_S = 30.0  # a hover renews its points, and so drifts as if it had flown a view in this time
 _MEMORY_S = 600.0  # of the window's errors of tilt and scale
 _LEAST_TURN_SIGMA, _LEAST_SHIFT_SIGMA = math.radians(0.03), 0.0015  # of a closure; the second as above
+_BEND = 0.02  # the error of a place's scale, seen from as far aside as its ground is below
 _LOOSE_LEVER = 5.0  # distances to the ground, over which a loss of place has also cost the heading
 _GATE = 40.0  # chi-squared with seven degrees of freedom; an honest closure passes at 1.3 times its sigmas
 
@@ -154,7 +155,7 @@ class Drift:
         ]
         to_A = np.eye(SIZE)
         to_A[_TURN, _TURN] = to_A[_SHIFT, _SHIFT] = R_AW
-        floor = np.repeat([_LEAST_TURN_SIGMA, _LEAST_SHIFT_SIGMA * scene.distance_m, 0.0], [3, 3, 1])
+        floor = _least_sigmas(rotation.norm(lever_A), scene.distance_m)
         H = np.hstack([np.eye(SIZE), -_carried(lever_A)])
         HP = H @ self._covariance[rows]
         root = np.linalg.cholesky(HP[:, rows] @ H.T + to_A @ sighted.covariance @ to_A.T + np.diag(floor**2))
@@ -187,6 +188,13 @@ class Drift:
                 self._covariance[block] = R @ self._covariance[block]
                 self._covariance[:, block] = self._covariance[:, block] @ R.T
         self._covariance += common @ _loose(correction.sigma_m, distance_m) @ common.T
+
+
+def _least_sigmas(lever_m: float, distance_m: float) -> Array:
+    """Of a closure. A lens's error bends a place, which shows the more, the further aside it is seen from."""
+    bent = _BEND * lever_m / distance_m
+    shift_m = math.hypot(_LEAST_SHIFT_SIGMA * distance_m, bent * lever_m)
+    return np.repeat([math.hypot(_LEAST_TURN_SIGMA, bent * lever_m / distance_m), shift_m, bent], [3, 3, 1])
 
 
 def _rows(knot: int) -> Array:

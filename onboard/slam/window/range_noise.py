@@ -9,8 +9,8 @@ from onboard.slam.arrays import Array
 from onboard.slam.geometry.rotation import norm
 
 _WANDER_TIME_S = 3.0  # field measurements of moving modules give 1.3 to 4.4 s
-_FIRST_WANDER = 0.5  # of the module's stated noise, until the flight has shown it
-_FIRST_GUESS_S, _MEMORY_S = 4.0, 30.0
+_FIRST_WANDER_M = 0.05  # until the flight has shown it; a module that states less noise is believed
+_FIRST_GUESS_S, _MEMORY_S = 2.5, 30.0
 _LEVEL_TIME_S = 10.0  # a residual that stays for longer is a bias, or the estimate's own error
 _SEEN_SHARE = _LEVEL_TIME_S / (_LEVEL_TIME_S + _WANDER_TIME_S)  # of the wander, once the level is taken out
 _WILD_SIGMAS = 4.0
@@ -40,15 +40,13 @@ class RangeWander:
 
     def __init__(self, noise_m: float) -> None:
         self._noise_m = noise_m
-        self._measured_m2 = self._evidence_s = 0.0
+        self._variance_m2 = min(_FIRST_WANDER_M, noise_m) ** 2
+        self._evidence_s = _FIRST_GUESS_S
         self._swings: defaultdict[int, _Swing] = defaultdict(_Swing)
 
     @property
     def wander_m(self) -> float:
-        """The first guess fades fast: a tenth of it would still cost steady ranges most of their weight."""
-        guessed = math.exp(-self._evidence_s / _FIRST_GUESS_S)
-        guess_m2 = (_FIRST_WANDER * self._noise_m) ** 2
-        return math.sqrt(max(guessed * guess_m2 + (1 - guessed) * self._measured_m2, 0.0))
+        return math.sqrt(max(self._variance_m2, 0.0))
 
     @property
     def sigma_m(self) -> float:
@@ -67,7 +65,7 @@ class RangeWander:
             mean_m = float(residuals_m[sound & (peers == peer)].mean())
             sample_m2 = self._swings[peer].lasting_variance_m2(mean_m, duration_s)
             self._evidence_s = min(self._evidence_s + duration_s, _MEMORY_S)
-            self._measured_m2 += (sample_m2 - self._measured_m2) * min(duration_s / self._evidence_s, 1.0)
+            self._variance_m2 += (sample_m2 - self._variance_m2) * min(duration_s / self._evidence_s, 1.0)
 
 
 class Bearings:
