@@ -155,7 +155,7 @@ class Drift:
         ]
         to_A = np.eye(SIZE)
         to_A[_TURN, _TURN] = to_A[_SHIFT, _SHIFT] = R_AW
-        floor = _least_sigmas(rotation.norm(lever_A), scene.distance_m)
+        floor = _least_sigmas(rotation.norm(lever_A[:2]), scene.distance_m)
         H = np.hstack([np.eye(SIZE), -_carried(lever_A)])
         HP = H @ self._covariance[rows]
         root = np.linalg.cholesky(HP[:, rows] @ H.T + to_A @ sighted.covariance @ to_A.T + np.diag(floor**2))
@@ -190,11 +190,12 @@ class Drift:
         self._covariance += common @ _loose(correction.sigma_m, distance_m) @ common.T
 
 
-def _least_sigmas(lever_m: float, distance_m: float) -> Array:
+def _least_sigmas(aside_m: float, distance_m: float) -> Array:
     """Of a closure. A lens's error bends a place, which shows the more, the further aside it is seen from."""
-    bent = _BEND * lever_m / distance_m
-    shift_m = math.hypot(_LEAST_SHIFT_SIGMA * distance_m, bent * lever_m)
-    return np.repeat([math.hypot(_LEAST_TURN_SIGMA, bent * lever_m / distance_m), shift_m, bent], [3, 3, 1])
+    slant = aside_m / distance_m
+    turn = math.hypot(_LEAST_TURN_SIGMA, _BEND * slant**2)
+    shift_m = math.hypot(_LEAST_SHIFT_SIGMA, _BEND * slant**2) * distance_m
+    return np.repeat([turn, shift_m, _BEND * slant], [3, 3, 1])
 
 
 def _rows(knot: int) -> Array:

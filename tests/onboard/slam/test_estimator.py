@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from hil.open_loop import hover, line, spiral
 from hil.settings import ImuSettings, LinkSettings, UwbSettings, WindSettings
 from onboard.slam.estimate import State, Status
 from onboard.slam.geometry import pose, rotation
+from onboard.slam.window.window import Window
 from tests.onboard.slam.flights import Flown, scenario
 
 ODD_MOUNTING = {
@@ -35,6 +37,21 @@ def test_a_pair_initialises_at_once_and_tracks_in_one_level_frame(setting, cours
     assert flown.resets == [0, 0]
     assert flown.ate_m() < 0.1
     assert flown.tilt_deg() < 1.5
+
+
+def test_once_the_window_has_settled_there_is_one_round_for_each_keyframe(monkeypatch):
+    rounds, run_round = Counter(), Window.run_round
+
+    def counted(window, *arguments, **options):
+        rounds[window.own[-1].aircraft, window.own[-1].stamp_ns] += 1
+        return run_round(window, *arguments, **options)
+
+    monkeypatch.setattr(Window, "run_round", counted)
+    flown = Flown(scenario(), hover(12, 40))
+    ours = [count for (aircraft, _), count in rounds.items() if aircraft == 0]
+    assert min(ours[4:8]) > 1
+    assert ours[-4:] == [1] * 4
+    assert flown.ate_m() < 0.1
 
 
 def test_it_says_why_it_cannot_initialise_and_tries_again():

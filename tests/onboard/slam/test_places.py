@@ -14,6 +14,7 @@ from onboard.slam.places import store
 from onboard.slam.places.atlas import Atlas
 from onboard.slam.places.climb import Climb, Glimpse
 from onboard.slam.places.correction import Correction, Glide, agreed
+from onboard.slam.places.verification import Sighted
 from tests.onboard.slam.scenes import DOWN, S, ground, image_from, level, scene
 
 START = np.array([0.0, 0.0, 30.0])
@@ -55,6 +56,14 @@ def test_drift_that_the_window_gave_no_sign_of_is_found_in_the_end(field):
         seen = scene(field, t_s, START, T_WE=level(0, (3, 0, 0)))
         show(atlas, seen)
     assert error_m(atlas, seen, START) < 0.3
+
+
+def test_a_place_that_looks_too_large_from_aside_hardly_changes_the_scale(field):
+    """As a lens's error makes it look on real images."""
+    drift, seen = knowing(field).store.drift, scene(field, 300, np.array([20.0, 0.0, 30.0]))
+    drift.advance(seen)
+    assert drift.update(1, seen, Sighted(seen.view.T_WC, 0.03, 1e-8 * np.eye(7), 50))
+    assert drift.knots.scale[0] == pytest.approx(1, abs=0.002)
 
 
 def test_a_new_map_finds_the_old_frame_and_a_peer_follows(field):
