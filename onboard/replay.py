@@ -39,7 +39,7 @@ class _Aircraft:
     ) -> None:
         self.recording, self.recorder = recording, recorder
         self._peers, self._settings = peers, settings
-        self._imu_t_ns = memoryview(recording.imu_t_ns)  # which gives plain integers, and copies nothing
+        self._imu_t_ns = recording.imu_t_ns.data  # a memoryview, which gives plain integers
         self._range_t_ns = [sample.t_ns for sample in recording.ranges]
         self._command_t_ns = [command.t_ns for command in recording.commands]
         self._imu_fed = self._ranges_fed = self._commands_fed = 0

@@ -24,7 +24,7 @@ class Pyramid(NamedTuple):
         pixels = np.ascontiguousarray(image).view()
         pixels.flags.writeable = False  # as some drivers' are: one type, so that nothing compiles in flight
         sums = np.empty(image.shape[1] + 4, np.uint16)
-        levels = [np.empty(image.shape, np.uint8)]
+        levels: list[Array] = [np.empty(image.shape, np.uint8)]
         _blur(pixels, levels[0], sums)
         while len(levels) < LEVELS:
             height, width = levels[-1].shape
