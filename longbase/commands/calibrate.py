@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from longbase.commands.calibrate_camera import camera
+from longbase.commands.calibrate_camera import camera, print_saved
 from userfiles.errors import InputError
 
 calibrate = typer.Typer(
@@ -56,7 +56,7 @@ def uwb(
         print("Nothing was saved. Add --out with the file that calibration.uwb names.")
     else:
         kept = store_bias_curve(out, curve)
-        print(f"Saved the curve in {out}." + (f" The old file is now {kept.name}." if kept else ""))
+        print_saved(f"Saved the curve in {out}.", kept)
 
 
 @calibrate.command()
@@ -74,7 +74,7 @@ def keep(
     from onboard.vehicle import load_vehicle
 
     for path, kept in keep_learnt(run, load_vehicle(vehicle)).items():
-        print(f"Wrote {path}." + (f" The old file is now {kept.name}." if kept else ""))
+        print_saved(f"Wrote {path}.", kept)
 
 
 @calibrate.command()

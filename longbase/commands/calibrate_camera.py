@@ -162,4 +162,9 @@ def _save(result: "Result", out: Path) -> None:
     kept = store_camera(out, result.camera, headline(result), result.sigmas)
     page = out.with_suffix(".html")
     page.write_text(render_page(result, out.name), encoding="utf-8")
-    print(f"Wrote {out} and {page}." + (f" The old file is now {kept.name}." if kept else ""))
+    print_saved(f"Wrote {out} and {page}.", kept)
+
+
+def print_saved(news: str, kept: Path | None) -> None:
+    """`kept` is the backup of the file that was replaced, if one was."""
+    print(f"{news} The old file is now {kept.name}." if kept else news)
