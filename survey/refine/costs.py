@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpotrf
 from onboard.slam.arrays import Array, kernel
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.lens import LENS_SIZE, LensInUse, lens_jacobians
-from onboard.slam.geometry.rotation import right_jacobian
+from onboard.slam.geometry.triples import apply, put_vector, right_jacobian, vector
 from onboard.slam.mapping.keyframe import Inertial
 from onboard.slam.window.imu_terms import END_COLUMNS, ImuTerms
 from onboard.slam.window.ranges import RangeTerm
@@ -65,11 +65,9 @@ Section = list[Term]  # those of a few seconds
 def _chain_to_steps(J: Array, steps: Array) -> None:
     """Turn a Jacobian for perturbations of the poses into one for their steps."""
     for k in range(len(steps)):
-        left = right_jacobian(steps[k, :3] * -1.0)
+        right = right_jacobian(vector(steps[k], 0))  # the transpose of the left one
         for row in range(len(J)):
-            x, y, z = J[row, 6 * k], J[row, 6 * k + 1], J[row, 6 * k + 2]
-            for axis in range(3):
-                J[row, 6 * k + axis] = x * left[0, axis] + y * left[1, axis] + z * left[2, axis]
+            put_vector(J[row], 6 * k, apply(right, vector(J[row], 6 * k)))
 
 
 def square_root(cost: float, H: Array, g: Array) -> tuple[Array, Array]:
