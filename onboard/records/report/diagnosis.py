@@ -150,6 +150,19 @@ def _events(log: FlightLog) -> Iterator[Finding]:
             yield Finding(f"flight_{level}", level, first + more, "")
 
 
+def _longest_silence_s(log: FlightLog, peer: int) -> float:
+    """Not counting one that began while we were landing: a peer that is down first ends its process."""
+    phases = log[messages.Formation]
+    landing_ns = next((each.t_ns for each in phases if each.phase == "landing"), math.inf)
+    silences = [
+        each.silence_s
+        for link in log[messages.Link]
+        for each in link.peers
+        if each.peer == peer and link.t_ns - each.silence_s * 1e9 < landing_ns
+    ]
+    return max(silences, default=0.0)
+
+
 def _link(log: FlightLog) -> Iterator[Finding]:
     links = log[messages.Link]
     if not links or not log.header.peers:
@@ -164,7 +177,7 @@ def _link(log: FlightLog) -> Iterator[Finding]:
             yield Finding("link", "error", never, "Check the addresses, and that both have the same key.")
             continue
         missing += int(max(state.missing for state in states))
-        if (silence_s := max(state.silence_s for state in states)) > SILENCE_S:
+        if (silence_s := _longest_silence_s(log, peer)) > SILENCE_S:
             yield Finding("link", "warning", f"the link from uav{peer} was silent for {silence_s:.0f} s", fix)
         trips = [(link.t_ns, each.round_trip_s) for link in links for each in link.peers if each.peer == peer]
         if (round_trip_s := max(_spells(trips), default=0.0)) > ROUND_TRIP_S:

@@ -149,7 +149,7 @@ class Mapper:
         is_new, self._assessed = window.own[-1] is not self._assessed, window.own[-1]
         optimised, duals = window.run_round(self._map.points, now_ns, with_assessment=is_new)
         if is_new:
-            self.health.examine(window)
+            self.health.examine(window, self._map.depth_m(window.own[-1].T_WC))
         after = window.newest_body()
         T_change = pose.relative(_pose_of(after), _pose_of(before))
         self._moved_W += after.p_WS - before.p_WS

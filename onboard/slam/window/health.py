@@ -8,6 +8,7 @@ from onboard.slam.window.window import Window
 
 _PATIENCE = 4  # keyframes in a row, so that one bad round is forgiven
 _ENOUGH_KEYFRAMES = 8  # of a neighbour, to judge by
+_LOWEST_COMMON_VIEW_M = 5.0  # nearer the ground, as in every landing, no safe baseline leaves an overlap
 
 
 def symptom(window: Window) -> str:
@@ -22,11 +23,11 @@ def symptom(window: Window) -> str:
     return ""
 
 
-def weakness(window: Window) -> str:
+def weakness(window: Window, depth_m: float) -> str:
     """Why the map, though usable, has lost the scale that a pair gives it."""
     established = [peer for peer in window.edges if len(window.tracks[peer]) >= _ENOUGH_KEYFRAMES]
     for peer in established:
-        if not window.shares_view_with(peer):
+        if depth_m > _LOWEST_COMMON_VIEW_M and not window.shares_view_with(peer):
             return f"no common view with uav{peer}: too little overlap, or another preset"
     if established and window.misfit.ranges == 0:
         return "no UWB ranges: scale rests on the IMU"
@@ -45,9 +46,9 @@ class Health:
     def suspect(self) -> bool:
         return self._strikes > 0
 
-    def examine(self, window: Window) -> None:
+    def examine(self, window: Window, depth_m: float) -> None:
         """Call once for each keyframe."""
-        wrong, weak = symptom(window), weakness(window)
+        wrong, weak = symptom(window), weakness(window, depth_m)
         self._strikes = self._strikes + 1 if wrong else 0
         self._weak_keyframes = self._weak_keyframes + 1 if weak else 0
         self.fault = wrong if self._strikes >= _PATIENCE else self.fault

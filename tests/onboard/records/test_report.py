@@ -6,7 +6,7 @@ from msgspec import structs
 from scipy.spatial.transform import Rotation
 
 from onboard.link.channel import Conditions, Outage
-from onboard.records.logs.messages import Keyframe, Log
+from onboard.records.logs.messages import Formation, Keyframe, Link, Log
 from onboard.records.logs.reader import read_logs
 from onboard.records.report.diagnosis import diagnose
 from onboard.records.report.run import finish_run
@@ -85,6 +85,15 @@ def test_a_trouble_in_mid_flight_is_named_if_it_lasts(tmp_path, for_s, topics):
         structs.replace(troubled if 50 <= t_s < 50 + for_s else sound, t_ns=t_s * 10**9) for t_s in range(120)
     ]
     assert {finding.topic for finding in diagnose(logs)} == topics
+
+
+@pytest.mark.parametrize(("landing_s", "topics"), [(0.1, []), (2.0, ["link"])])
+def test_a_peer_that_falls_silent_once_we_are_landing_has_only_finished(tmp_path, landing_s, topics):
+    flight = Flight(seconds=5, truth=False, link=Conditions(outages=(Outage(1.0, 9.0),)))
+    logs = read_logs(flight.write(tmp_path), {Link, Formation})
+    for log in logs.values():
+        log[Formation][:] = [Formation(log[Link][0].t_ns + round(landing_s * 1e9), "landing", 0.0, 0.0)]
+    assert [finding.topic for finding in diagnose(logs)] == topics
 
 
 def test_why_the_map_was_lost_and_what_delays_the_next_are_quoted_apart(tmp_path):

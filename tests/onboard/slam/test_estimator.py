@@ -2,6 +2,7 @@ import subprocess
 import sys
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from hil.open_loop import hover, line, spiral
 from hil.settings import ImuSettings, LinkSettings, UwbSettings, WindSettings
 from onboard.slam.estimate import State, Status
 from onboard.slam.geometry import pose, rotation
+from onboard.slam.window.fit import Misfit
+from onboard.slam.window.health import weakness
 from onboard.slam.window.window import Window
 from tests.onboard.slam.flights import Flown, scenario
 
@@ -67,6 +70,14 @@ def test_views_that_do_not_overlap_give_no_pose():
     flown = Flown(scenario(), hover(2.5, 20), baseline_m=50)
     assert flown.estimates == [[], []]
     assert "overlap" in flown.causes(0)
+
+
+@pytest.mark.parametrize(("depth_m", "named"), [(30.0, True), (2.0, False)])
+def test_a_lost_common_view_is_named_unless_we_are_about_to_touch_down(depth_m, named):
+    window = SimpleNamespace(
+        edges=[1], tracks={1: range(12)}, shares_view_with=lambda peer: False, misfit=Misfit(ranges=100)
+    )
+    assert ("no common view" in weakness(window, depth_m)) == named
 
 
 def test_it_rides_out_blank_images_in_the_same_frame():
