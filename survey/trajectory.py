@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from onboard.records.logs.convert import quaternion_xyzw
+from formation.quaternion import quaternion_xyzw
 from onboard.records.logs.writer import TRAJECTORY_HEADER, tum_line
 from onboard.slam.arrays import Array, Table
 from onboard.slam.geometry import rotation

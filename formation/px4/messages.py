@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from formation.autopilot import Directive, GlobalPosition, Mat3, Mode, Odometry, Setpoint, Vec3
 from formation.geometry import wrap
 from formation.px4.attitude import AttitudeTarget
+from formation.quaternion import quaternion_xyzw
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -201,7 +202,7 @@ def _set_mode(*mode: int) -> Fields:
 
 
 def _quaternion(R_LB: Mat3) -> list[float]:
-    x, y, z, w = Rotation.from_matrix(_NED_ENU @ R_LB @ _FRD_FLU).as_quat().tolist()
+    x, y, z, w = quaternion_xyzw(_NED_ENU @ R_LB @ _FRD_FLU)
     return [w, x, y, z]
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from formation.quaternion import quaternion_xyzw
 from onboard.link.endpoint import Endpoint
 from onboard.records.logs import messages
-from onboard.slam.arrays import Array, Mat3
+from onboard.slam.arrays import Array
 from onboard.slam.estimate import Closure, Estimate, MapView
 from onboard.slam.rig import Rig
 
@@ -16,21 +17,6 @@ SHARED_FRAME = "world"
 
 _NO_OFFSET = messages.Pose(messages.Vector3(0, 0, 0), messages.Quaternion(0, 0, 0, 1))
 _XYZ = [messages.PackedElementField(axis, 4 * n) for n, axis in enumerate("xyz")]
-
-
-def quaternion_xyzw(R: Mat3) -> list[float]:
-    """With w >= 0. Plain floats, because SciPy's takes longer than all the rest of a record."""
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
-    multiples = (  # of the quaternion, by four times each of its parts; the largest is the best conditioned
-        (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
-        (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
-        (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
-        (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
-    )
-    diagonal = multiples[0][0], multiples[1][1], multiples[2][2], multiples[3][3]
-    x, y, z, w = multiples[diagonal.index(max(diagonal))]
-    norm = math.copysign(math.hypot(x, y, z, w), w)
-    return [x / norm, y / norm, z / norm, w / norm]
 
 
 def motion(estimate: Estimate) -> messages.Motion:

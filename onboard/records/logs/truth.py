@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from onboard.records.logs.convert import quaternion_xyzw
+from formation.quaternion import quaternion_xyzw
 from onboard.slam.arrays import Array, Mat3, Vec3
 from userfiles.errors import InputError
 from userfiles.tables import read_table

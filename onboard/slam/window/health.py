@@ -27,8 +27,9 @@ def weakness(window: Window, depth_m: float) -> str:
     """Why the map, though usable, has lost the scale that a pair gives it."""
     established = [peer for peer in window.edges if len(window.tracks[peer]) >= _ENOUGH_KEYFRAMES]
     for peer in established:
-        if depth_m > _LOWEST_COMMON_VIEW_M and not window.shares_view_with(peer):
-            return f"no common view with uav{peer}: too little overlap, or another preset"
+        if not window.shares_view_with(peer):
+            cause = f"no common view with uav{peer}: too little overlap, or another preset"
+            return cause if depth_m > _LOWEST_COMMON_VIEW_M else ""
     if established and window.misfit.ranges == 0:
         return "no UWB ranges: scale rests on the IMU"
     if window.misfit.rejected_range_share > 0.5:

@@ -16,8 +16,8 @@ from mcap.writer import CompressionType, Writer
 from scipy.spatial.transform import Rotation
 
 from drivers.samples import Frame, ImuSample
+from formation.quaternion import quaternion_xyzw
 from onboard.records.logs import messages, recorder, spool
-from onboard.records.logs.convert import quaternion_xyzw
 from onboard.records.logs.reader import read_logs
 from onboard.records.logs.recorder import Recorder
 from onboard.records.logs.writer import LogWriter

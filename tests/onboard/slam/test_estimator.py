@@ -75,9 +75,9 @@ def test_views_that_do_not_overlap_give_no_pose():
 @pytest.mark.parametrize(("depth_m", "named"), [(30.0, True), (2.0, False)])
 def test_a_lost_common_view_is_named_unless_we_are_about_to_touch_down(depth_m, named):
     window = SimpleNamespace(
-        edges=[1], tracks={1: range(12)}, shares_view_with=lambda peer: False, misfit=Misfit(ranges=100)
+        edges=[1], tracks={1: range(12)}, shares_view_with=lambda peer: False, misfit=Misfit()
     )
-    assert ("no common view" in weakness(window, depth_m)) == named
+    assert weakness(window, depth_m).startswith("no common view") if named else not weakness(window, depth_m)
 
 
 def test_it_rides_out_blank_images_in_the_same_frame():
