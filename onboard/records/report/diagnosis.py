@@ -150,10 +150,13 @@ def _events(log: FlightLog) -> Iterator[Finding]:
             yield Finding(f"flight_{level}", level, first + more, "")
 
 
+def _landing_ns(log: FlightLog) -> float:
+    return next((each.t_ns for each in log[messages.Formation] if each.phase == "landing"), math.inf)
+
+
 def _longest_silence_s(log: FlightLog, peer: int) -> float:
     """Not counting one that began while we were landing: a peer that is down first ends its process."""
-    phases = log[messages.Formation]
-    landing_ns = next((each.t_ns for each in phases if each.phase == "landing"), math.inf)
+    landing_ns = _landing_ns(log)
     silences = [
         each.silence_s
         for link in log[messages.Link]
@@ -200,7 +203,9 @@ def _scene(log: FlightLog) -> Iterator[Finding]:
     if points and (share := sum(count < FEW_POINTS for count in points) / len(points)) > 0.1:
         text = f"poor texture: fewer than {FEW_POINTS} points were tracked in {share:.0%} of the frames"
         yield Finding("texture", "warning", text, "Avoid water, snow and dusk; check focus and exposure.")
-    shared = min(_spells([(each.t_ns, each.shared_share) for each in log[messages.Keyframe]]), default=1.0)
+    landing_ns = _landing_ns(log)  # near the ground no views overlap
+    shares = [(each.t_ns, each.shared_share) for each in log[messages.Keyframe] if each.t_ns < landing_ns]
+    shared = min(_spells(shares), default=1.0)
     bad_link = any(finding.topic == "link" for finding in _link(log))  # lost keyframes share nothing either
     if log.header.peers and shared < SHARED_SHARE and not bad_link:
         text = f"too little overlap: a peer saw only {shared:.0%} of its points"

@@ -87,13 +87,19 @@ def test_a_trouble_in_mid_flight_is_named_if_it_lasts(tmp_path, for_s, topics):
     assert {finding.topic for finding in diagnose(logs)} == topics
 
 
-@pytest.mark.parametrize(("landing_s", "topics"), [(0.1, []), (2.0, ["link"])])
-def test_a_peer_that_falls_silent_once_we_are_landing_has_only_finished(tmp_path, landing_s, topics):
-    flight = Flight(seconds=5, truth=False, link=Conditions(outages=(Outage(1.0, 9.0),)))
-    logs = read_logs(flight.write(tmp_path), {Link, Formation})
-    for log in logs.values():
-        log[Formation][:] = [Formation(log[Link][0].t_ns + round(landing_s * 1e9), "landing", 0.0, 0.0)]
-    assert [finding.topic for finding in diagnose(logs)] == topics
+@pytest.mark.parametrize(
+    ("trouble", "topic"),
+    [
+        ({"link": Conditions(outages=(Outage(1.0, 9.0),))}, "link"),
+        ({"view": {"shared_share": 0.05}}, "overlap"),
+    ],
+)
+def test_what_every_landing_brings_is_no_trouble_then(tmp_path, trouble, topic):
+    logs = read_logs(Flight(seconds=5, truth=False, **trouble).write(tmp_path), {Link, Formation, Keyframe})
+    for landing_s, topics in ((2.0, [topic]), (-1.0, [])):
+        for log in logs.values():
+            log[Formation][:] = [Formation(log[Link][0].t_ns + round(landing_s * 1e9), "landing", 0.0, 0.0)]
+        assert [finding.topic for finding in diagnose(logs)] == topics
 
 
 def test_why_the_map_was_lost_and_what_delays_the_next_are_quoted_apart(tmp_path):
