@@ -15,6 +15,7 @@ _HEIGHT_M, _HEIGHT_S, _HEIGHT_MEMORY_S = 3.0, 1.0, 5.0  # a climb rate that is 0
 # An autopilot refuses a velocity that its IMU contradicts, but not for long: then it takes it and flies off.
 _VELOCITY_M_S, _VELOCITY_SHARE, _VELOCITY_S, _AGREEMENT_NS = 1.0, 0.1, 0.1, 3_000_000_000
 _HARDEST_TURN_M_S2 = 5.0  # by which the autopilot's velocity can have aged
+_CLIMB_M_S = 2.0
 _RANGE_S = 5.0  # the formation holds long before this; a blocked antenna should not cost the map
 
 
@@ -28,7 +29,14 @@ class CrossChecks:
         self._failing_s: dict[str, float] = {}
         self._above_barometer_m: float | None = None
 
-    def objection(self, now_ns: int, estimate: Estimate | None, status: Status, estimate_in_use: bool) -> str:
+    def objection(
+        self,
+        now_ns: int,
+        estimate: Estimate | None,
+        status: Status,
+        telemetry: Telemetry,
+        estimate_in_use: bool,
+    ) -> str:
         """Why the estimate is not to be flown on; empty if it is."""
         if estimate is None or status.state not in (State.TRACKING, State.COASTING):
             return f"vision {status.state.value}" + (f": {status.cause}" if status.cause else "")
@@ -45,6 +53,9 @@ class CrossChecks:
             np.concatenate((*parts, estimate.covariance, (estimate.depth_m,)), axis=None)
         ).all():
             self.condemnation = "the estimate is not finite"
+            return self.condemnation
+        if not estimate_in_use and _climbs_apart(now_ns, estimate, telemetry):
+            self.condemnation = "vision's climb disagrees with the autopilot's"
             return self.condemnation
         if estimate.covariance.diagonal()[6:9].max() > LARGEST_VELOCITY_SIGMA_M_S**2:
             return "the estimate is too uncertain"
@@ -95,3 +106,9 @@ class CrossChecks:
         usual_m = above_m if self._above_barometer_m is None else self._above_barometer_m
         self._above_barometer_m = usual_m + (above_m - usual_m) * min(1.0, dt / _HEIGHT_MEMORY_S)
         return abs(above_m - usual_m)
+
+
+def _climbs_apart(now_ns: int, estimate: Estimate, telemetry: Telemetry) -> bool:
+    """A map of the wrong scale must not reach the autopilot at all. Even a blind one knows how it climbs."""
+    allowed_m_s = _CLIMB_M_S + _HARDEST_TURN_M_S2 * abs(now_ns - telemetry.t_ns) * 1e-9
+    return not telemetry.stale and abs(estimate.v_W[2] - telemetry.v_L[2]) > allowed_m_s

@@ -68,7 +68,8 @@ class Senses:
         gap_s = (now_ns - before.now_ns) * 1e-9 if before else 0.0
         dt = min(gap_s, STALL_S)
         team.listen(now_ns)
-        objection = self.vision.objection(now_ns, estimate, last.phase is Phase.LANDING, orders)
+        landing = last.phase is Phase.LANDING
+        objection = self.vision.objection(now_ns, estimate, telemetry, landing, orders)
         telemetry = self._locate(now_ns, gap_s, telemetry, None if objection else estimate, last, orders)
         if team.itinerary.awaits_origin and self.origin:
             team.itinerary.place(self.origin)

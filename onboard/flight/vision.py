@@ -32,10 +32,12 @@ class Vision:
         text = f"vision {status.state.value}" + (f": {status.cause}" if status.cause else "")
         return [Notice(Severity.WARNING if complaint else Severity.INFO, text)]
 
-    def objection(self, now_ns: int, estimate: Estimate | None, landing: bool, orders: Orders) -> str:
+    def objection(
+        self, now_ns: int, estimate: Estimate | None, telemetry: Telemetry, landing: bool, orders: Orders
+    ) -> str:
         """Why the estimate is not to be flown on; empty if it is. This stops or restarts the estimator."""
         in_use = self._frames.estimate is not None
-        objection = self._checks.objection(now_ns, estimate, self.status, in_use)
+        objection = self._checks.objection(now_ns, estimate, self.status, telemetry, in_use)
         if landing and self._started:
             # The view ends in the last metres, and a map begun near the ground would be a poor one.
             mapping = estimate is not None and in_use

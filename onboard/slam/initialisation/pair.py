@@ -10,6 +10,7 @@ from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.initialisation.alignment import Levelled, level
 from onboard.slam.initialisation.failure import InitialisationFailed
+from onboard.slam.initialisation.repetition import repeating_share
 from onboard.slam.initialisation.two_view import MIN_POINTS, relative_pose
 from onboard.slam.messages import Handover, Offer, Ranges
 from onboard.slam.tracking.brisk import match_exhaustively
@@ -23,6 +24,7 @@ _SIGMA_PX = 0.3
 _INLIER_SIGMAS = 4.0
 _PNP_TOLERANCE = 0.01  # in the rays' units
 _GROUND_POINTS = 120
+_REPEATING = 0.05  # crop rows and towns give up to half of this
 _MIN_RANGES = 3  # so that one wild range is outvoted
 
 
@@ -70,6 +72,8 @@ def solve_pair(host: Offer, guest: Offer, ranges: Ranges, range_noise_m: float) 
             f"only {len(in_host)} matches between the views: too little overlap or texture"
         )
     offers, count = (host, guest), len(host.stamps_ns)
+    if max(repeating_share(offer.descriptors, offer.rays[0]) for offer in offers) > _REPEATING:
+        raise InitialisationFailed("the ground repeats, so the two views could be matched wrongly")
     aircraft = np.repeat([0, 1], [count, len(guest.stamps_ns)])
     times_ns = np.concatenate([offer.stamps_ns + round(offer.mount.time_offset_s * 1e9) for offer in offers])
     placed = place_on_splines(

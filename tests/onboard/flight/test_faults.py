@@ -68,6 +68,18 @@ def test_an_estimate_that_drifts_away_is_caught_and_restarted(drift_m_s, cause):
     assert_finishes(sky, (60, 0))
 
 
+def test_a_new_map_that_climbs_at_another_rate_is_dropped_before_it_is_flown_on():
+    sky = cruising(goal=(60, 0))
+    lying = sky.estimators[1]
+    lying.restart("a test")
+    lying.velocity_error = np.array([0.0, 0.0, 4.0])
+    for _ in range(round(5 / sky.dt)):
+        sky.tick()
+    assert lying.resets == 2
+    assert any("vision's climb disagrees" in notice for notice in sky.said())
+    assert_finishes(sky, (60, 0))
+
+
 @pytest.mark.parametrize("guard", [True, False])
 def test_the_guard_keeps_them_apart_with_no_vision_no_link_and_ranges_on_one_side(guard):
     sky = cruising(separation_guard=guard)

@@ -4,12 +4,15 @@ from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
 
+import cv2
 import numpy as np
 import pytest
+from msgspec import structs
 
+from hil.experiments.closures import tiled
 from hil.faults import Fault, Kind
 from hil.open_loop import hover, line, spiral
-from hil.settings import ImuSettings, LinkSettings, UwbSettings, WindSettings
+from hil.settings import ImuSettings, LinkSettings, TerrainSettings, UwbSettings, WindSettings
 from onboard.slam.estimate import State, Status
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.window.fit import Misfit
@@ -70,6 +73,15 @@ def test_views_that_do_not_overlap_give_no_pose():
     flown = Flown(scenario(), hover(2.5, 20), baseline_m=50)
     assert flown.estimates == [[], []]
     assert "overlap" in flown.causes(0)
+
+
+def test_no_map_is_begun_over_ground_that_repeats(tmp_path):
+    """With a tile a little longer than the baseline, the views match best a tile apart."""
+    cv2.imwrite(str(tmp_path / "tiles.png"), tiled(40, 800, seed=0))
+    terrain = TerrainSettings(photo=tmp_path / "tiles.png", metres_per_pixel=0.2)
+    flown = Flown(structs.replace(scenario(), terrain=terrain), hover(2.5, 15), baseline_m=7)
+    assert flown.estimates == [[], []]
+    assert "repeats" in flown.causes(0)
 
 
 @pytest.mark.parametrize(("depth_m", "named"), [(30.0, True), (2.0, False)])
