@@ -11,7 +11,8 @@ from onboard.slam.geometry.triples import ZERO, apply, dot, plus, put_vector, sc
 from onboard.slam.messages import Ranges
 from onboard.slam.window.variables import FIRST_BIAS, Variables, cauchy_cost, cauchy_weight
 
-_LONGEST_SEGMENT_S = 1.1  # across a longer gap between keyframes, the spline is a guess
+# Across a longer gap between keyframes, the spline is a guess. In a hover, one lost keyframe leaves 1.2 s.
+_LONGEST_SEGMENT_S = 1.35
 
 
 @dataclass
@@ -32,13 +33,13 @@ def place_on_splines(ranges: Ranges, own: int, aircraft: Array, times_ns: Array)
     """
     poses, weights = np.zeros((len(ranges), 8), np.int64), np.zeros((len(ranges), 8))
     ends_placed = np.zeros(len(ranges), int)
-    for craft in np.unique(aircraft):
+    for craft in sorted(set(aircraft.tolist())):
         knots = np.flatnonzero(aircraft == craft)
+        if len(knots) < 2:
+            continue
         first_ns, last_ns = times_ns[knots[0]], times_ns[knots[-1]]
         involved = (ranges.peer == craft) | (craft == own)
         rows = np.flatnonzero(involved & (ranges.t_ns >= first_ns) & (ranges.t_ns <= last_ns))
-        if len(knots) < 2:
-            continue
         knots_s = (times_ns[knots] - first_ns) * 1e-9
         support, basis = z_spline(knots_s, (ranges.t_ns[rows] - first_ns) * 1e-9)
         half, sign = (slice(0, 4), 1.0) if craft == own else (slice(4, 8), -1.0)

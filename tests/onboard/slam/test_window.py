@@ -226,6 +226,13 @@ def test_a_range_is_used_only_between_near_keyframes_of_both_aircraft():
     assert placed.source.tolist() == [1]
 
 
+def test_ranges_are_still_used_where_one_of_a_hovering_peers_keyframes_is_lost():
+    own_s, peer_s = [0.0, 0.6, 1.2, 1.8, 2.4], [0.0, 0.6, 1.85, 2.45]
+    knots_ns, aircraft = (np.array(own_s + peer_s) * 1e9).astype(np.int64), np.array([0] * 5 + [1] * 4)
+    ranges = Ranges(np.array([900_000_000, 1_500_000_000]), np.ones(2, int), np.ones(2))
+    assert place_on_splines(ranges, 0, aircraft, knots_ns).source.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize(("offset_s", "released"), [(0.0, False), (0.01, True)])
 def test_a_wrong_time_offset_makes_a_doubtful_camera_rotation_believable(offset_s, released):
     calibrator = Calibrator(Rig(Lens((8, 8), (1, 1, 4, 4), "radtan", ()), np.eye(4)), enabled=True)
