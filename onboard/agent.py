@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from onboard.link import slam_codec
 from onboard.link.endpoint import Endpoint, Topic
+from onboard.link.wire import Malformed
 from onboard.slam.estimate import Status
 from onboard.slam.estimator import Estimator
 from onboard.slam.messages import Message, shifted
@@ -49,11 +50,11 @@ class Agent:
         inbox: list[tuple[int, Message]] = []
         for sender, payload in self.link.take(Topic.SLAM):
             try:
-                inbox.append(
-                    (sender, shifted(slam_codec.decode(payload), -self.link.clock(sender).offset_ns(now_ns)))
-                )
-            except slam_codec.Malformed:
+                message = slam_codec.decode(payload)
+            except Malformed:
                 self.link.count("malformed")
+                continue
+            inbox.append((sender, shifted(message, -self.link.clock(sender).offset_ns(now_ns))))
         heard = [peer for peer in self.peers if self.link.silence_s(peer, now_ns) < _GONE_S]
         busy, outbox = self.estimator.work(inbox, heard, now_ns)
         for peer, message in outbox:

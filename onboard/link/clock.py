@@ -21,9 +21,8 @@ class PeerClock:
     """Converts stamps between a peer's clock and ours. Until it is `ready` they pass unchanged."""
 
     def __init__(self) -> None:
-        self._exchanges = (
-            _NO_EXCHANGES  # a column for each: when, and its bound from above; the same from below
-        )
+        # A column for each: when, and its bound from above; then the same from below.
+        self._exchanges = _NO_EXCHANGES
         self._line = (0, 0, 0.0)  # our time, the offset then, its slope; replaced whole, for other threads
         self.round_trip_s = float("nan")  # of the latest exchange
 

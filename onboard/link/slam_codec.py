@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from onboard.link.wire import Malformed as Malformed
 from onboard.link.wire import Reader, Writer, as_halves, from_halves, require, require_modest
 from onboard.slam.arrays import Array
 from onboard.slam.geometry import pose, rotation

@@ -76,7 +76,7 @@ class Table:
         if not isinstance(rows, np.ndarray):
             return type(self)(*[column[rows] for column in vars(self).values()])
         if rows.dtype == bool:  # many times as fast as masking each column
-            rows = np.arange(len(self))[rows]
+            rows = rows.nonzero()[0]
         return type(self)(*[column.take(rows, axis=0) for column in vars(self).values()])
 
     def columns(self) -> tuple[Array, ...]:
@@ -98,3 +98,14 @@ def find(sorted_ids: Array, ids: Array) -> tuple[Array, Array]:
     rows = sorted_ids.searchsorted(ids)
     present = sorted_ids.take(rows, mode="clip") == ids
     return present, rows[present]
+
+
+def among(ids: Array, others: Array) -> Array:
+    """`np.isin`, without the overhead that is nearly all of its time on a few hundred ids."""
+    return find(np.sort(others), ids)[0]
+
+
+def median(values: Array) -> Any:
+    """`np.median` along the last axis, likewise. The values must be finite."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2

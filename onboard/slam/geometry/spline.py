@@ -27,12 +27,8 @@ def z_spline(knots: Array, times: Array) -> tuple[Array, Array]:
         outer_after, inner_after = _blend(knots[support[i, 3]] - knots[segment + 1], span)
         first, third = leaving * outer_before, arriving * outer_after
         second = rise + leaving * inner_before + arriving * inner_after
-        weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3] = (
-            -first,
-            1 + first - second,
-            second - third,
-            third,
-        )
+        weights[i, 0], weights[i, 1] = -first, 1 + first - second
+        weights[i, 2], weights[i, 3] = second - third, third
     return support, weights
 
 

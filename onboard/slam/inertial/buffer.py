@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.samples import ImuSample
-from onboard.slam.arrays import Array, Vec3, kernel, subroutine
+from onboard.slam.arrays import Array, Vec3, kernel, median, subroutine
 from onboard.slam.rig import ImuNoise
 
 GRAVITY = (0.0, 0.0, -9.81)
@@ -15,6 +15,7 @@ GRAVITY_W = np.array(GRAVITY)
 
 _CAPACITY = 8192
 _SPECTRUM_SAMPLES = 128
+_TAPER = np.hanning(_SPECTRUM_SAMPLES)[:, None]
 _MOTION_BAND_HZ = 10.0  # below this, the signal is flight and not noise
 _TYPICAL_SPAN_S = 0.3
 # Limits in rad/s and m/s², each raised by the vibration. A leap is judged at once, against the sample
@@ -160,10 +161,9 @@ class ImuBuffer:
     def _measure(self) -> None:
         """Raise the noise figures to what the spectrum shows. See docs/estimator.md#imu-noise."""
         recent = slice(self._count - _SPECTRUM_SAMPLES, self._count)
-        period_s = float(np.median(np.diff(self._stamps[recent]))) * 1e-9
-        window = np.hanning(_SPECTRUM_SAMPLES)[:, None]
+        period_s = float(median(np.diff(self._stamps[recent]))) * 1e-9
         readings = self._readings[recent] - self._readings[recent].mean(axis=0)
-        power = np.abs(np.fft.rfft(readings * window, axis=0)) ** 2 / np.sum(window**2)
+        power = np.abs(np.fft.rfft(readings * _TAPER, axis=0)) ** 2 / np.sum(_TAPER**2)
         frequencies = np.fft.rfftfreq(_SPECTRUM_SAMPLES, period_s)
         band = power[frequencies >= min(_MOTION_BAND_HZ, frequencies[-1] / 2)]
         by_sensor = band.reshape(-1, 2, 3).transpose(1, 0, 2).reshape(2, -1)
@@ -172,7 +172,7 @@ class ImuBuffer:
         if not self._measure_noise:
             return
         # The median ignores the rotors' lines, which integrate to nothing but a ripple at a span's ends.
-        floor = np.median(by_sensor, axis=1) / np.log(2)
+        floor = median(by_sensor) / np.log(2)
         variance = floor * period_s + (total - np.minimum(floor, total)) * period_s**2 / _TYPICAL_SPAN_S / 2
         previous = variance if self._floor_variance is None else self._floor_variance
         self._floor_variance = np.where(variance > 2 * previous, variance, 0.7 * previous + 0.3 * variance)

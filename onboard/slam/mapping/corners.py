@@ -97,9 +97,7 @@ def _best_corner(image: Array, level: int, clearance: Array, box: Array) -> tupl
     if width <= 0 or height <= 0:
         return 0, 0, 0.0
     block = 2 * _REACH + 1
-    sums = np.zeros(
-        (height + block, width + block, 3), np.int64
-    )  # integral images of the gradient's products
+    sums = np.zeros((height + block, width + block, 3), np.int64)  # integral images of the products
     for row in range(1, height + block):
         v = top + row - 1 - _REACH
         uu = uv = vv = np.int64(0)
@@ -117,11 +115,9 @@ def _best_corner(image: Array, level: int, clearance: Array, box: Array) -> tupl
             u, v = left + column, top + row
             if clearance[(v << level) // CLEARANCE_STEP, (u << level) // CLEARANCE_STEP] <= HALF << level:
                 continue
-            a, b, c = (
-                _block_sum(sums, row, column, 0),
-                _block_sum(sums, row, column, 1),
-                _block_sum(sums, row, column, 2),
-            )
+            a = _block_sum(sums, row, column, 0)
+            b = _block_sum(sums, row, column, 1)
+            c = _block_sum(sums, row, column, 2)
             weaker = (a + c - math.sqrt((a - c) ** 2 + 4 * b * b)) / 2
             if weaker > best:
                 best_u, best_v, best = u, v, weaker

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3
+from onboard.slam.arrays import Array, Vec3, among
 from onboard.slam.estimate import ClimbPoint, Closure, MapView, PeerEstimate
 from onboard.slam.geometry import pose, rotation
 from onboard.slam.geometry.camera import pixels_of
@@ -49,10 +49,8 @@ class Mapper:
         self._map = PointMap(association.descriptor_bytes, serial_number(first.stamp_ns), handover.ground_W)
         self._association = association(settings, self._map, self.window)
         self._obstructions = Obstructions(rig.lens.resolution[::-1], rig.mask_png)
-        self._pyramid, self._view = (
-            first.pyramid,
-            view_of(first.lens.camera, first.state, rig.T_SC, first.rate_S),
-        )
+        self._pyramid = first.pyramid
+        self._view = view_of(first.lens.camera, first.state, rig.T_SC, first.rate_S)
         self._scale_sigma = _WORST_SCALE_SIGMA
         self._moved_W = np.zeros(3)  # our position, by the window, since the last scene
         self._T_correction = np.eye(4)
@@ -76,19 +74,23 @@ class Mapper:
         inertial = Inertial(
             assumed_offset_s=(state.t_ns - tracked.stamp_ns) * 1e-9,
             rate_S=tracked.rate_S,
-            motion=np.r_[state.v_M, bias],
+            motion=np.concatenate([state.v_M, bias]),
             since_previous=preintegrate(tracked.imu, bias) if previous and tracked.imu else None,
         )
         J = pose.lever_jacobian(view.T_WC[:3, 3] - state.p_MS)
         covariance = J @ state.covariance[POSE, POSE] @ J.T
         number = serial_number(tracked.stamp_ns)
         keyframe = Keyframe(
-            self._index, number, tracked.stamp_ns, view.T_WC, view.T_WC, covariance, tracked.lens
-        )
-        keyframe.sightings, keyframe.unmatched, keyframe.inertial = (
-            tracked.sightings,
-            tracked.features,
-            inertial,
+            self._index,
+            number,
+            tracked.stamp_ns,
+            T_reference=view.T_WC,
+            T_WC=view.T_WC,
+            covariance=covariance,
+            lens=tracked.lens,
+            sightings=tracked.sightings,
+            unmatched=tracked.features,
+            inertial=inertial,
         )
         window.add_own(keyframe)
         self._obstructions.observe(view, tracked.pyramid, self._map.ground_W)
@@ -106,10 +108,10 @@ class Mapper:
             sender,
             message.number,
             message.stamp_ns,
-            message.T_WC,
-            message.T_WC,
-            message.covariance,
-            message.lens,
+            T_reference=message.T_WC,
+            T_WC=message.T_WC,
+            covariance=message.covariance,
+            lens=message.lens,
         )
         if not self.window.accepts(keyframe):
             return
@@ -220,7 +222,7 @@ class Mapper:
         by_owner = {self._index: window.own[-1].sightings} | self._association.guests
         rays = np.vstack([seen.rays for seen in by_owner.values()])
         by_peers = [k.sightings.ids for k in window.keyframes if k.aircraft != self._index]
-        shared = np.isin(points.ids, np.concatenate([points.ids[:0], *by_peers]))
+        shared = among(points.ids, np.concatenate([points.ids[:0], *by_peers]))
         return MapView(
             t_ns=window.own[-1].stamp_ns,
             image=self._pyramid.raw,

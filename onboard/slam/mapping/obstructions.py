@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from onboard.slam.arrays import Array
+from onboard.slam.arrays import Array, median
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import View, homogeneous, pixels_of, rays_and_depths, rays_of
 from onboard.slam.tracking.patches import CLEARANCE_STEP, all_clear
@@ -33,14 +33,15 @@ class Obstructions:
         self._looks = np.zeros(size, np.float32)
         self._keyframes = 0
         self._last: tuple[Array, Array, Array] | None = None  # camera pose, and the two gradients
-        self.clearance = _clearance(self._masked)
+        self._blocked = self._masked
+        self.clearance = _clearance(self._blocked)
 
     def observe(self, view: View, pyramid: Pyramid, ground_W: Array) -> None:
         self._keyframes += 1
         if self._keyframes > 2 * _MEMORY and self._keyframes % 2:  # what is fixed is known by now, and stays
             return
         flow = None if self._last is None else _flow_px(view, self._last[0], ground_W)
-        if flow is not None and np.median(np.linalg.norm(flow, axis=2)) < _ENOUGH_SHIFT_PX:
+        if flow is not None and median(np.linalg.norm(flow, axis=2).ravel()) < _ENOUGH_SHIFT_PX:
             return
         by_u, by_v = (cv2.Sobel(pyramid.levels[-1], cv2.CV_32F, *order) for order in ((1, 0), (0, 1)))
         if self._last and flow is not None:
@@ -58,7 +59,9 @@ class Obstructions:
         looks = np.maximum(self._looks, 1)
         self._agreement += moved * (agreement - self._agreement) / looks
         fixed = cv2.blur(self._agreement, (3, 3)) > np.maximum(_FIXED, _CHANCE / np.sqrt(looks))
-        self.clearance = _clearance(self._masked | fixed)
+        blocked = self._masked | fixed
+        if not np.array_equal(blocked, self._blocked):
+            self._blocked, self.clearance = blocked, _clearance(blocked)
 
 
 def _flow_px(view: View, T_before: Array, ground_W: Array) -> Array:

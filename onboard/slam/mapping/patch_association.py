@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from onboard.slam.arrays import Array, find
+from onboard.slam.arrays import Array, among, find
 from onboard.slam.geometry.camera import View, pixels_of, rays_and_depths
 from onboard.slam.mapping.corners import find_corners
 from onboard.slam.mapping.keyframe import Keyframe
@@ -103,7 +103,7 @@ class PatchAssociation:
         theirs, missing = neighbour.points()
         self.guests[peer] = flow.sight(view, pyramid, clearance, theirs)
         positions = Positions(points.ids, points.position.copy(), points.depth_doubts())
-        lent = points[np.isin(points.ids, np.r_[self._newborn, neighbour.asked_for])]
+        lent = points[among(points.ids, np.concatenate([self._newborn, neighbour.asked_for]))]
         neighbour.asked_for = neighbour.asked_for[:0]
         return PatchNews(
             self.guests[peer], missing, positions, Patches(lent.ids, lent.origin, lent.axes, lent.descriptor)
@@ -117,12 +117,9 @@ class PatchAssociation:
         patches = neighbour.patches + content.patches
         patches = patches[np.unique(patches.ids, return_index=True)[1]]
         if keyframe.stamp_ns > neighbour.newest_ns:
-            neighbour.newest_ns, neighbour.positions, neighbour.asked_for = (
-                keyframe.stamp_ns,
-                content.positions,
-                content.missing,
-            )
-        neighbour.patches = patches[np.isin(patches.ids, neighbour.positions.ids)]
+            neighbour.newest_ns = keyframe.stamp_ns
+            neighbour.positions, neighbour.asked_for = content.positions, content.missing
+        neighbour.patches = patches[among(patches.ids, neighbour.positions.ids)]
 
     def observe(self, keyframe: Keyframe) -> None:
         """Patches learn from a keyframe in the window's next round."""
@@ -131,7 +128,7 @@ class PatchAssociation:
         """Drop the points that do not stand still, and the seeds that were never found."""
         points, own = self._map.points, self._window.own
         recent = np.concatenate([keyframe.sightings.ids for keyframe in own[-_STILLBORN_KEYFRAMES:]])
-        stillborn = (self._structure.sightings < 2) & ~np.isin(points.ids, recent)
+        stillborn = (self._structure.sightings < 2) & ~among(points.ids, recent)
         failed = self._structure.restless | stillborn
         self._failures.append(points.position[failed])
         self._probation.note_round(int(self._structure.restless.sum()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onboard.slam.arrays import Array, find
+from onboard.slam.arrays import Array, find, median
 from onboard.slam.geometry import pose
 from onboard.slam.geometry.camera import rays_and_depths
 from onboard.slam.mapping.keyframe import Keyframe
@@ -24,7 +24,7 @@ class PointMap:
 
     def depth_m(self, T_WC: Array) -> float:
         """The median depth of the ground along a camera's axis."""
-        return float(np.median(np.abs(rays_and_depths(T_WC, self.ground_W)[1])))
+        return float(median(np.abs(rays_and_depths(T_WC, self.ground_W)[1])))
 
     def locate(self, keyframe: Keyframe) -> Array | None:
         """A keyframe's pose by our own points."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onboard.slam.arrays import Array
+from onboard.slam.arrays import Array, median
 from onboard.slam.geometry.camera import View, homogeneous, rays_and_depths, rays_of
 from onboard.slam.mapping.corners import Corners
 from onboard.slam.mapping.points import Points, Sightings, Stage
@@ -20,19 +20,21 @@ def guess_ground(T_WC: Array, ground_W: Array, rays: Array) -> tuple[Array, Arra
     A plane is linear in inverse depth; what the nearest known points add to it is carried over.
     """
     known_rays, depths = rays_and_depths(T_WC, ground_W)
-    ahead = depths > 0.2 * np.median(np.abs(depths))
-    plane = np.array([0.0, 0.0, 1 / np.median(np.abs(depths))])
+    depth_m = median(np.abs(depths))
+    ahead = depths > 0.2 * depth_m
+    plane = np.array([0.0, 0.0, 1 / depth_m])
     if np.count_nonzero(ahead) < 6:
         return np.full(len(rays), 1 / plane[2]), np.ones(len(rays)), np.array([0.0, 0.0, 1.0])
     known, nearness, typical = homogeneous(known_rays[ahead]), 1 / depths[ahead], plane[2]
     sane = np.abs(np.log(nearness / typical)) < 1.0
     fitted = np.linalg.solve(known[sane].T @ known[sane] + 1e-3 * np.eye(3), nearness[sane] @ known[sane])
-    if np.median(np.abs(known @ fitted - nearness)) < _ROUGHEST_PLANE * typical / 2:
+    if median(np.abs(known @ fitted - nearness)) < _ROUGHEST_PLANE * typical / 2:
         plane = fitted
-    gaps = np.linalg.norm(rays[:, None] - known[:, :2], axis=2)
+    across, down = rays[:, :1] - known[:, 0], rays[:, 1:] - known[:, 1]
+    gaps = np.sqrt(across * across + down * down)
     nearest = np.argsort(gaps, axis=1)[:, :3]
     relief = nearness - known @ plane
-    guess = np.clip(homogeneous(rays) @ plane + np.median(relief[nearest], axis=1), typical / 2, typical * 8)
+    guess = np.clip(homogeneous(rays) @ plane + median(relief[nearest]), typical / 2, typical * 8)
     # A seed may lie anywhere that the known points do: on the plank in front as well as on the far wall.
     spread = np.ptp(np.sort(relief)[[len(relief) // 30, -1 - len(relief) // 30]]) / 2
     # Far from all of them, it may lie anywhere at all.
@@ -44,10 +46,11 @@ def make_seeds(
     view: View, pyramid: Pyramid, corners: Corners, ground_W: Array, ids: Array, noise: float = 1.0
 ) -> tuple[Points, Sightings]:
     """A point for each corner that lies in the lens's field, and its first sighting."""
-    pixels, (R_WC, p_WC) = corners.pixels.astype(float), (view.T_WC[:3, :3], view.T_WC[:3, 3])
-    depths, doubts, normal = guess_ground(
-        view.T_WC, ground_W, np.nan_to_num(rays_of(view, pixels, np.full(len(ids), 1e6))[0])
-    )
+    R_WC, p_WC = view.T_WC[:3, :3], view.T_WC[:3, 3]
+    pixels = corners.pixels.astype(float)
+    distant_rays = rays_of(view, pixels, np.full(len(ids), 1e6))[0]
+    distant_rays[np.isnan(distant_rays)] = 0.0
+    depths, doubts, normal = guess_ground(view.T_WC, ground_W, distant_rays)
     rays, sizes = rays_of(view, pixels, depths)
     sight = homogeneous(rays)
     length = np.linalg.norm(sight, axis=1, keepdims=True)

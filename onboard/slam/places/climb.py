@@ -18,7 +18,7 @@ from onboard.slam.places.scene import Scene
 
 _GLIMPSE_PERIOD_NS, _LONGEST_GAP_NS, _GLIMPSES = 90_000_000, 500_000_000, 200
 _CELLS, _SPAN = 10, 1.2  # of the overhead view; the second is its side over the height
-_WINDOW_PX, _SHADING_PX = 21, 12.0
+_WINDOW_PX, _SHADING_PX, _SHADING_STEP_PX = 21, 12.0, 4
 _TOLERANCE_PX, _FEWEST_INLIERS = 1.0, 15
 _LOWEST_M = 1.0  # under this little has drifted, and the ground is out of focus
 _GLIMPSES_AT_ONCE = 10
@@ -37,12 +37,13 @@ class Glimpses:
         self._kept: deque[Glimpse] | None = deque(maxlen=_GLIMPSES)
 
     def add(self, frame: Frame, imu: ImuBuffer) -> None:
-        kept, R_GS = self._kept, np.eye(3)
+        kept = self._kept
         if kept is None or (kept and 0 <= frame.t_ns - kept[-1].stamp_ns < _GLIMPSE_PERIOD_NS):
             return
         if kept and 0 < frame.t_ns - kept[-1].stamp_ns < _LONGEST_GAP_NS:
             R_GS = kept[-1].R_GS @ preintegrate(imu.span(kept[-1].stamp_ns, frame.t_ns), np.zeros(6)).rotation
         else:
+            R_GS = np.eye(3)
             kept.clear()
         kept.append(Glimpse(frame.t_ns, R_GS, cv2.pyrDown(frame.image)))
 
@@ -74,9 +75,8 @@ class Climb:
     def follow(self) -> None:
         """A part of the way, so that the window's rounds go on."""
         for _ in range(min(len(self._glimpses), _GLIMPSES_AT_ONCE)):
-            if self._view.T_WC[2, 3] - self._ground_z < _LOWEST_M or not self._step_back(
-                self._glimpses.pop()
-            ):
+            is_down = self._view.T_WC[2, 3] - self._ground_z < _LOWEST_M
+            if is_down or not self._step_back(self._glimpses.pop()):
                 self._glimpses.clear()
                 return
 
@@ -131,9 +131,14 @@ def _texture(overhead: Overhead, image: Array) -> tuple[Array, Array]:
     """The ground without its shading, which goes with the camera, and a mask of where it is seen."""
     seen = (overhead.of(np.full_like(image, 255), 2) == 255).astype(np.float32)
     ground = seen * overhead.of(image, 2)
-    shading = cv2.GaussianBlur(ground, (0, 0), _SHADING_PX) / (
-        cv2.GaussianBlur(seen, (0, 0), _SHADING_PX) + 1e-6
-    )
+    shading = _broadly_blurred(ground) / (_broadly_blurred(seen) + 1e-6)
     relief = cv2.GaussianBlur(seen * (ground / (shading + 1e-6) - 1), (0, 0), 1.0)
     texture = np.clip(128 + 40 * relief / (relief.std() + 1e-6), 0, 255).astype(np.uint8)
     return texture, cv2.erode(seen.astype(np.uint8), np.ones((_WINDOW_PX, _WINDOW_PX), np.uint8))
+
+
+def _broadly_blurred(image: Array) -> Array:
+    """At a smaller size, since so wide a blur would be most of a step's work."""
+    shrink = 1 / _SHADING_STEP_PX
+    small = cv2.resize(image, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+    return cv2.resize(cv2.GaussianBlur(small, (0, 0), shrink * _SHADING_PX), image.shape[::-1])

@@ -107,14 +107,19 @@ class Glide:
             )
             for index, peer in estimate.peers.items()
         }
-        return replace(
-            estimate,
+        return Estimate(
+            t_ns=estimate.t_ns,
             R_WS=R_AW @ estimate.R_WS,
             p_WS=applied(estimate.p_WS),
             v_W=R_AW @ estimate.v_W,
+            angular_rate_S=estimate.angular_rate_S,
             covariance=R_blocks @ estimate.covariance @ R_blocks.T,
             T_OW=estimate.T_OW @ pose.inverse(T_AW),
             epoch=applied.atlas_epoch,
+            state=estimate.state,
+            depth_m=estimate.depth_m,
+            tracked_points=estimate.tracked_points,
+            quality=estimate.quality,
             peers=peers,
             ground_W=pose.apply(T_AW, estimate.ground_W),
             climb=estimate.climb and ClimbPoint(estimate.climb.t_ns, applied(estimate.climb.p_WS)),

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm
-from scipy.spatial.transform import Rotation
 
 from onboard.slam.arrays import Array, Table, Vec3
 from onboard.slam.geometry import pose, rotation
@@ -89,9 +88,8 @@ class Drift:
         self._covariance[:, _PRESENT] = self._covariance[:, _PRESENT] @ F.T
         self._covariance[_PRESENT, _PRESENT] += noise
 
-        known = np.zeros(
-            SIZE
-        )  # what closures have shown of the tilt and scale, which the window may now mend
+        # What closures have shown of the tilt and scale, which the window may now mend.
+        known = np.zeros(SIZE)
         known[:2] = rotation.log(knots.R_AW[0] @ self.correction(0).R_AW.T)[:2]
         known[_SCALE] = math.log(knots.scale[0])
         change = F @ np.linalg.solve(_carried(step_A), known) - known
@@ -167,7 +165,7 @@ class Drift:
         # In place: the matrix is tens of megabytes when the store is full.
         self._covariance = dgemm(-1.0, gain, gain, 1.0, self._covariance.T, trans_a=True, overwrite_c=True).T
         steps = (whitened @ gain).reshape(-1, SIZE)
-        knots.R_AW = Rotation.from_rotvec(steps[:, _TURN]).as_matrix() @ knots.R_AW
+        knots.R_AW = np.array([rotation.exp(turn) for turn in steps[:, _TURN].copy()]) @ knots.R_AW
         knots.p_AC += steps[:, _SHIFT]
         knots.scale *= np.exp(steps[:, _SCALE])
         return True

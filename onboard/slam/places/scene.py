@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3
+from onboard.slam.arrays import Array, Vec3, median
 from onboard.slam.geometry.camera import View
 from onboard.slam.mapping.points import Points
 from onboard.slam.tracking.pyramid import Pyramid
@@ -36,7 +36,7 @@ class Scene:
     @cached_property
     def middle_W(self) -> Vec3:
         """Of the ground in view."""
-        return np.median(self.points.position, axis=0)
+        return median(self.points.position.T)
 
     @cached_property
     def distance_m(self) -> float:

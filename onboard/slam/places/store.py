@@ -44,10 +44,8 @@ class Store:
         if last:
             kept = np.isin(last.stamps_ns, list(by_stamp))
             variances = np.vstack([np.zeros(SIZE), last.variances[kept]])
-            self.places, self.drift = (
-                [*by_stamp.values()],
-                Drift(self.drift.knots + last.knots[kept], variances),
-            )
+            self.places = list(by_stamp.values())
+            self.drift = Drift(self.drift.knots + last.knots[kept], variances)
         self._middles_W = np.array([place.middle_W for place in self.places]).reshape(-1, 3)
 
     def __len__(self) -> int:

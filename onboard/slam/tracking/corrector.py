@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.slam.arrays import Array, Vec3
-from onboard.slam.geometry import pose
-from onboard.slam.geometry.camera import rays_and_depths
+from onboard.slam.arrays import Array, Vec3, bare_kernel, median
+from onboard.slam.geometry.camera import ray_error
 from onboard.slam.geometry.rotation import norm
+from onboard.slam.geometry.triples import apply, column, minus, plus, put_vector, skew, vector
 from onboard.slam.mapping.points import Points, Sightings, Stage
 from onboard.slam.tracking import ransac
 from onboard.slam.tracking.ekf import POSE, Filter
+from onboard.slam.tracking.ransac import whiten
 
+_SEED = Stage.SEED  # a kernel cannot read a class
 _ENOUGH_VOTERS = 20
 _OUTVOTED_SHARE = 0.75
 _SURPRISE = 16.8  # chi-squared with six degrees of freedom, 99 %
@@ -25,7 +27,7 @@ class Fix(NamedTuple):
     state: Filter
     inliers: Array  # a mask of the sightings
     ground_W: Array  # their points
-    depth_m: float  # and the median of those
+    depth_m: float  # and the median depth of those
 
 
 class Corrector:
@@ -39,14 +41,11 @@ class Corrector:
     def correct(self, state: Filter, T_WC: Array, points: Points, sightings: Sightings) -> Fix | None:
         """None if too few sightings agree."""
         rows = points.ids.searchsorted(sightings.ids)
-        positions, stages = points.position.take(rows, axis=0), points.stage[rows]
-        predicted, depths = rays_and_depths(T_WC, positions)
-        # A seed that is far from where it was expected is at another depth, so its Jacobian is wrong.
-        slips = np.maximum(*np.abs(predicted - sightings.rays).T) * (stages == Stage.SEED)
-        sigmas = sightings.sigmas * points.noise[rows] * self._sigma_gain + _SEED_SLIP_SHARE * slips
-        covariances = points.covariance.take(rows, axis=0)
-        errors, J = ransac.whitened_errors(T_WC, positions, covariances, sightings.rays, sigmas)
-        J = (J.reshape(-1, 6) @ pose.lever_jacobian(T_WC[:3, 3] - state.p_MS)).reshape(J.shape)
+        stages = points.stage[rows]
+        errors, J, depths = np.empty((len(rows), 2)), np.empty((len(rows), 2, 6)), np.empty(len(rows))
+        known = points.position, points.covariance, points.stage, points.noise
+        seen = rows, sightings.rays, sightings.sigmas
+        _linearise(T_WC, state.p_MS, known, seen, self._sigma_gain, (errors, J, depths))
 
         voters = _voters(stages)
         if np.count_nonzero(voters) < ransac.MIN_INLIERS:
@@ -69,9 +68,9 @@ class Corrector:
 
         self.last_fix_ns = state.t_ns
         inliers = ransac.agreeing(errors, J, step) & (stages != Stage.DOUBTED)
-        depths = np.sort(depths[inliers])
+        ground_W = points.position.take(rows[inliers], axis=0)
         state = state.updated(*ransac.normal_equations(*votes, used))
-        return Fix(state, inliers, positions.compress(inliers, axis=0), float(depths[len(depths) // 2]))
+        return Fix(state, inliers, ground_W, float(median(depths[inliers])))
 
     def _may_outvote(self, t_ns: int, stages: Array) -> bool:
         enough_proven = np.count_nonzero(stages > Stage.SEED) >= _ENOUGH_VOTERS / 2
@@ -85,6 +84,32 @@ class Corrector:
         if repeated or unseen_ns > _RUNAWAY_NS:
             return state.doubting_motion(norm(shift), max(unseen_ns * 1e-9, _SHORTEST_RUNAWAY_S))
         return state
+
+
+@bare_kernel
+def _linearise(
+    T_WC: Array,
+    p_WS: Vec3,
+    points: tuple[Array, ...],
+    seen: tuple[Array, ...],
+    sigma_gain: float,
+    out: tuple[Array, ...],
+) -> None:
+    """Fill each sighting's whitened error, its Jacobian for the IMU's pose, and its depth."""
+    positions, covariances, stages, noises = points
+    rows, rays, sigmas = seen
+    errors, J, depths = out
+    by_lever = skew(minus(column(T_WC, 0, 3), vector(p_WS, 0)))
+    for i in range(len(rows)):
+        point = rows[i]
+        x, y, depths[i] = ray_error(T_WC, positions[point], rays[i], J[i])
+        sigma = sigmas[i] * noises[point] * sigma_gain
+        if stages[point] == _SEED:  # one that is far out is at another depth, so its Jacobian is wrong
+            sigma += _SEED_SLIP_SHARE * max(abs(x), abs(y))
+        errors[i, 0], errors[i, 1] = whiten(x, y, depths[i], J[i], covariances[point], sigma)
+        for axis in range(2):
+            by_turn, by_shift = vector(J[i, axis], 0), vector(J[i, axis], 3)
+            put_vector(J[i, axis], 0, plus(by_turn, apply(by_lever, by_shift), 1.0))
 
 
 def _voters(stages: Array) -> Array:

@@ -5,7 +5,7 @@ IMU feels it. The error state is (tilt 2, rotation 3, position 3, body velocity 
 accelerometer bias 3).
 """
 
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,7 +29,7 @@ from onboard.slam.inertial.preintegration import integrate
 
 POSE, MOTION, VELOCITY, BIAS = slice(2, 8), slice(2, 11), slice(8, 11), slice(11, 17)
 _ACCEL_BIAS = slice(14, 17)
-_IDENTITY_6 = np.eye(6)
+_IDENTITY_3, _IDENTITY_6, _IDENTITY_9 = np.eye(3), np.eye(6), np.eye(9)
 _TILT_WALK = 1e-4  # rad/√s: how fast the map turns against gravity
 _WIDEST_SPEED_SIGMA, _WIDEST_BIAS_SIGMA = 1.0, 0.3  # m/s and m/s²
 LARGEST_ACCEL_BIAS = 3.0  # m/s²: twice what the window takes for a fault
@@ -73,8 +73,7 @@ def _advance(
     return after[:3], after[3], after[4], F, G
 
 
-@dataclass(frozen=True)
-class Filter:
+class Filter(NamedTuple):
     """The state at one instant. Each operation returns a new one."""
 
     t_ns: int
@@ -83,7 +82,7 @@ class Filter:
     v_S: Vec3
     bias: Array  # gyro, accelerometer
     covariance: Array
-    R_WM: Mat3 = field(default_factory=lambda: np.eye(3))
+    R_WM: Mat3 = _IDENTITY_3
 
     @property
     def T_MS(self) -> Array:
@@ -95,13 +94,14 @@ class Filter:
 
     def motion_covariance(self) -> Array:
         """Of rotation, position and velocity, all along M's axes."""
-        J = np.eye(9)
+        J = _IDENTITY_9.copy()
         J[6:, :3], J[6:, 6:] = -skew(self.v_M), self.R_MS
         return J @ self.covariance[MOTION, MOTION] @ J.T
 
     def propagated(self, t_ns: int, span: ImuSpan) -> "Filter":
         rotation, position, velocity, bias_jacobian, noise = integrate(span, self.bias)
-        dt, (*_, gyro_walk, accel_walk) = sum(span.dt.tolist()), span.densities.tolist()
+        dt = sum(span.dt.tolist())
+        gyro_walk, accel_walk = span.densities.tolist()[2:]
         state = self.R_WM, self.R_MS, self.p_MS, self.v_S
         R, p, v_S, F, G = _advance(state, (rotation, position, velocity), float(dt))
         F[:, BIAS] += G @ bias_jacobian
@@ -137,7 +137,7 @@ class Filter:
         """Widened, so that a pose error which the IMU's noise cannot explain becomes plausible."""
         P = self.covariance.copy()
         P[POSE, POSE] += np.outer(pose_step, pose_step)
-        return replace(self, covariance=P)
+        return self._replace(covariance=P)
 
     def doubting_motion(self, shift_m: float, over_s: float) -> "Filter":
         """Widened for a position that keeps running away. Repeating this widens it no further.
@@ -149,11 +149,11 @@ class Filter:
         bias_sigma = min(2 * shift_m / over_s**2, _WIDEST_BIAS_SIGMA)
         for columns, sigma in ((VELOCITY, speed_sigma), (_ACCEL_BIAS, bias_sigma)):
             P[columns, columns] += np.diag(np.maximum(sigma**2 - P.diagonal()[columns], 0.0))
-        return replace(self, covariance=P)
+        return self._replace(covariance=P)
 
     def restarted(self, v_M: Vec3, bias: Array) -> "Filter":
         """With the window's velocity and biases, which go with a map that is level."""
-        return replace(self, v_S=v_M @ self.R_MS, bias=bias.copy(), R_WM=np.eye(3))
+        return self._replace(v_S=v_M @ self.R_MS, bias=bias.copy(), R_WM=_IDENTITY_3)
 
     def moved(self, T_correction: Array) -> "Filter":
         """Carried along with a correction of the map, which is no news about the motion."""

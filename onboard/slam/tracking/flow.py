@@ -95,11 +95,8 @@ def search_widely(
 ) -> Array | None:
     """The camera's pose from the soundest patches, each looked for far around its predicted place."""
     tried = points[np.lexsort((points.noise, points.stage != Stage.OPTIMISED))[:_WIDE_SEARCH_POINTS]]
-    pixels, warps, levels = (
-        np.full((len(tried), 2), np.nan),
-        np.empty((len(tried), 2, 3)),
-        np.empty(len(tried), np.int64),
-    )
+    pixels = np.full((len(tried), 2), np.nan)
+    warps, levels = np.empty((len(tried), 2, 3)), np.empty(len(tried), np.int64)
     _predict_warps(view, tried.position, tried.origin, tried.axes, warps, levels)
     for row, (warp, level) in enumerate(zip(warps, levels.tolist(), strict=True)):
         reach = HALF + (reach_px >> level)

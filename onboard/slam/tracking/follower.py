@@ -1,10 +1,8 @@
 """Follows our patches from frame to frame, so that each image helps to search the next."""
 
-import math
-
 import numpy as np
 
-from onboard.slam.arrays import Array, find
+from onboard.slam.arrays import Array, bare_kernel, find
 from onboard.slam.geometry.camera import View
 from onboard.slam.mapping.points import Points, Sightings
 from onboard.slam.tracking.flow import search, sightings_of
@@ -14,6 +12,13 @@ from onboard.slam.tracking.pyramid import Pyramid
 _PATIENCE = 3  # frames in a row without a point, after which it is looked for less often
 _RETRY_PERIOD = 4
 _PLENTY = 30  # with fewer in the frame before, every point is looked for
+
+
+@bare_kernel
+def _mark_due(misses: Array, ids: Array, scarce: bool, due: Array) -> None:
+    """The ids spread the retries over the frames."""
+    for i in range(len(ids)):
+        due[i] = scarce or misses[i] < _PATIENCE or (misses[i] + ids[i]) % _RETRY_PERIOD == 0
 
 
 class Follower:
@@ -28,7 +33,8 @@ class Follower:
         if points.ids is not self._ids:
             trail = self._renumbered(trail, points.ids)
         misses = self._misses
-        due = (misses < (math.inf if scarce else _PATIENCE)) | ((misses + points.ids) % _RETRY_PERIOD == 0)
+        due = np.empty(len(misses), bool)
+        _mark_due(misses, points.ids, scarce, due)
         found = search(view, pyramid, clearance, points, trail, due)
         self._trail = Trail(view, found.pixels, found.stretches)
         self._misses = (misses + 1) * np.isnan(found.sigmas_px)
@@ -46,4 +52,5 @@ class Follower:
     def settle(self, T_WC: Array) -> None:
         """Where the camera really was for the last image, in the map as it is now."""
         if self._trail:
-            self._trail = self._trail._replace(last_view=self._trail.last_view._replace(T_WC=T_WC))
+            (camera, _, rate_C, velocity_C), pixels, stretches = self._trail
+            self._trail = Trail(View(camera, T_WC, rate_C, velocity_C), pixels, stretches)

@@ -1,6 +1,7 @@
 """What crosses between the tracking thread and the back thread. Neither side changes it afterwards."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from onboard.slam.arrays import Array, Vec3
 from onboard.slam.estimate import ClimbPoint, PeerEstimate
@@ -44,8 +45,7 @@ class Snapshot:
     climb: ClimbPoint | None
 
 
-@dataclass(frozen=True)
-class TrackedKeyframe:
+class TrackedKeyframe(NamedTuple):
     stamp_ns: int
     pyramid: Pyramid
     lens: LensInUse

@@ -14,6 +14,7 @@ MIN_INLIERS = 8
 _SAMPLE = 4
 _MAX_HYPOTHESES = 60
 _RIDGE = 1e-9
+_BEHIND = 1e6  # the whitened error of a point behind the camera
 
 
 @kernel
@@ -24,18 +25,26 @@ def whitened_errors(
     errors, J = np.empty((len(rays), 2)), np.empty((len(rays), 2, 6))
     for i in range(len(rays)):
         x, y, depth = ray_error(T_WC, points_W[i], rays[i], J[i])
-        xx, xy, yy = sigmas[i] ** 2, 0.0, sigmas[i] ** 2
-        for a in range(3):
-            for b in range(3):
-                xx += J[i, 0, 3 + a] * covariances[i, a, b] * J[i, 0, 3 + b]
-                xy += J[i, 0, 3 + a] * covariances[i, a, b] * J[i, 1, 3 + b]
-                yy += J[i, 1, 3 + a] * covariances[i, a, b] * J[i, 1, 3 + b]
-        lean, first, second = xy / xx, math.sqrt(xx), math.sqrt(yy - xy * xy / xx)
-        errors[i, 0], errors[i, 1] = x / first if depth > 0.0 else 1e6, (y - lean * x) / second
-        for k in range(6):
-            J[i, 1, k] = (J[i, 1, k] - lean * J[i, 0, k]) / second
-            J[i, 0, k] /= first
+        errors[i, 0], errors[i, 1] = whiten(x, y, depth, J[i], covariances[i], sigmas[i])
     return errors, J
+
+
+@subroutine
+def whiten(
+    x: float, y: float, depth: float, J: Array, covariance: Array, sigma: float
+) -> tuple[float, float]:
+    """One `ray_error` over the root of its covariance, and its Jacobian likewise, in place."""
+    xx, xy, yy = sigma**2, 0.0, sigma**2
+    for a in range(3):
+        for b in range(3):
+            xx += J[0, 3 + a] * covariance[a, b] * J[0, 3 + b]
+            xy += J[0, 3 + a] * covariance[a, b] * J[1, 3 + b]
+            yy += J[1, 3 + a] * covariance[a, b] * J[1, 3 + b]
+    lean, first, second = xy / xx, math.sqrt(xx), math.sqrt(yy - xy * xy / xx)
+    for k in range(6):
+        J[1, k] = (J[1, k] - lean * J[0, k]) / second
+        J[0, k] /= first
+    return x / first if depth > 0.0 else _BEHIND, (y - lean * x) / second
 
 
 @subroutine
@@ -88,11 +97,12 @@ def _mark_agreeing(errors: Array, J: Array, step: Array, inliers: Array) -> int:
     return count
 
 
+@kernel
 def agreeing(errors: Array, J: Array, step: Array) -> Array:
     """Which points fit a step of the pose."""
-    residuals = errors.reshape(-1) + J.reshape(-1, 6) @ step
-    residuals *= residuals
-    return residuals[::2] + residuals[1::2] < GATE
+    inliers = np.empty(len(errors), np.bool_)
+    _mark_agreeing(errors, J, step, inliers)
+    return inliers
 
 
 @kernel

@@ -1,7 +1,6 @@
 """One image in, one pose out. See docs/estimator.md#tracking."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -90,11 +89,11 @@ class Tracker:
         if self._detector is None:
             # The window judges every sighting itself: it is how a point that moves is found out.
             sightings = self._follower.follow(view, pyramid, snapshot.clearance, snapshot.points)
-            self._tracked_points = len(self._correct(view.T_WC, sightings))
+            self._correct(view.T_WC, sightings)
         else:
             features = self._detector.detect(view, frame.image, self._depth_m)[0]
-            sightings = self._correct(view.T_WC, self._match(view, features))
-            self._tracked_points = len(sightings)
+            sightings = self._match(view, features)
+            sightings = sightings[self._correct(view.T_WC, sightings)]
         self._latest = TrackedKeyframe(
             frame.t_ns,
             pyramid,
@@ -125,7 +124,7 @@ class Tracker:
         self._keyframes += 1
         recent = [each for each in self._gained_since.items() if latest.stamp_ns - each[0] < _FRESH_MOTION_NS]
         self._gained_since = dict([*recent, (latest.stamp_ns, np.zeros(3))])
-        return replace(latest, imu=imu)
+        return latest._replace(imu=imu)
 
     def _keyframe_is_due(self) -> bool:
         now, then = self._state, self._at_keyframe
@@ -161,15 +160,17 @@ class Tracker:
                 break
         return features.split(ids)[0]
 
-    def _correct(self, T_WC: Array, sightings: Sightings) -> Sightings:
-        """Update the filter. Returns the sightings that fit it."""
+    def _correct(self, T_WC: Array, sightings: Sightings) -> Array:
+        """Update the filter. Returns a mask of the sightings that fit it."""
         fix = self._corrector.correct(self._state, T_WC, self._snapshot.points, sightings)
         if fix is None:
-            return Sightings.empty()
+            self._tracked_points = 0
+            return np.zeros(len(sightings), bool)
         shift_W = fix.state.p_MS - self._state.p_MS
         self._state, self._depth_m, self._ground_W = fix.state, fix.depth_m, fix.ground_W
+        self._tracked_points = len(fix.ground_W)
         self._absorb(shift_W)
-        return sightings[fix.inliers]
+        return fix.inliers
 
     def _absorb(self, shift_W: Vec3) -> None:
         """Keep a large update, as after a blackout, out of the odometry frame."""

@@ -61,7 +61,7 @@ class RangeWander:
     def observe(self, peers: Array, residuals_m: Array, duration_s: float) -> None:
         """A steady residual is no wander: if it were, a wrong scale would silence the ranges that show it."""
         sound = np.abs(residuals_m) < _WILD_SIGMAS * self.sigma_m
-        for peer in np.unique(peers[sound]).tolist():
+        for peer in sorted(set(peers[sound].tolist())):
             mean_m = float(residuals_m[sound & (peers == peer)].mean())
             sample_m2 = self._swings[peer].lasting_variance_m2(mean_m, duration_s)
             self._evidence_s = min(self._evidence_s + duration_s, _MEMORY_S)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onboard.link.slam_codec import VERSION, Malformed, decode, encode
+from onboard.link.slam_codec import VERSION, decode, encode
+from onboard.link.wire import Malformed
 from onboard.slam.rehearsal import rehearse
 from onboard.slam.settings import PRESETS
 
