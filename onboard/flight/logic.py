@@ -74,9 +74,10 @@ class FlightLogic:
         self._board, self._verdict = FaultBoard(index, settings.safety.on_fault == "land"), ALL_CLEAR
         self._ground_odometry = GroundOdometry(self.frames)
         self._take_off = TakeOffMode()
-        flying = (self._take_off, JoinMode(), HoldMode(), FormationMode(self.team.shared), ReturnMode())
+        formation = FormationMode(self.team.shared, self.team.leader)
+        flying = (self._take_off, JoinMode(), HoldMode(), formation, ReturnMode(), BlindMode())
         self._machine = Machine(
-            (GroundMode(), *flying, BlindMode(), LandMode(), LandedMode(), ReleasedMode(), ObserveMode()),
+            (GroundMode(), *flying, LandMode(), LandedMode(), ReleasedMode(), ObserveMode()),
             first=ObserveMode if settings.estimate_only else GroundMode,
         )
         self._carrot = Carrot(settings.limits)

@@ -10,6 +10,7 @@ from onboard.flight.modes.base import Intent, Mode
 from onboard.flight.monitors.homeward import recall_wanted
 from onboard.flight.situation import Situation
 from onboard.flight.state import Phase
+from onboard.flight.team.leader import Leader
 from onboard.flight.team.messages import Plan
 from onboard.flight.team.plan import SharedPlan
 
@@ -21,8 +22,8 @@ _HEADWAY_M = 1.0
 class FormationMode(Mode):
     phase = Phase.FORMATION
 
-    def __init__(self, shared: SharedPlan) -> None:
-        self._shared = shared
+    def __init__(self, shared: SharedPlan, leader: Leader) -> None:
+        self._shared, self._leader = shared, leader
         self._off_slot_m = 0.0
         self._idle_s = 0.0  # with no step to fly
         self._nearest: tuple[tuple[int, ...], float] = ((), math.inf)  # a step and leg, and our best in it
@@ -54,10 +55,10 @@ class FormationMode(Mode):
         self._off_slot_m = length(slot.position - now.position)
         if plan.members[0] == now.index:
             if cause := _recall(now):
-                self._shared.recall(cause, fellows)
+                self._leader.recall(cause, fellows)
             caught_up = all(each.progress[:2] == plan.progress[:2] for each in fellows.values())
             may_go_on = given and caught_up and now.roll.in_touch
-            self._shared.lead(now.dt, fellows, may_go_on, paused=now.roll.awaits_newcomer)
+            self._leader.lead(now.dt, fellows, may_go_on, paused=now.roll.awaits_newcomer)
         return Intent(carrot.pursuit(slot.position, slot.velocity, now.dt), slot.yaw)
 
     def _watch_headway(self, plan: Plan, dt: float) -> None:

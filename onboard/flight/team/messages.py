@@ -10,9 +10,11 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from formation.autopilot import Directive, GlobalPosition
 from formation.controller import Goal, Metres, Point, Radians, Rate, StereoRig, Velocity
+from formation.geometry import LevelTransform, pattern
 from formation.settings import AngleDeg, BaselineM, SpeedMS
 from onboard.flight.faults import Cause
 from onboard.flight.state import Phase, Stage
@@ -86,6 +88,19 @@ class Plan(_Part, frozen=True):
     recall: Trouble | None = None  # why, if that is not one of the steps
     descending: bool = False  # the last leg has begun
     landing: bool = False  # and is flown: each aircraft lands alone
+
+    @property
+    def T_GW(self) -> LevelTransform:
+        return LevelTransform(self.yaw_GW, np.array(self.shift_GW))
+
+    @property
+    def pattern(self) -> dict[int, complex]:
+        """The place of each aircraft that was given a slot, in baselines from the centre."""
+        return pattern(self.shape, self.slots)
+
+    def on_next_leg(self, goal: Goal) -> Self:
+        progress = self.progress._replace(leg=self.progress.leg + 1)
+        return replace(self, progress=progress, goal=goal, dwelt_s=0.0)
 
 
 class Tuning(_Part, frozen=True):

@@ -13,6 +13,7 @@ from onboard.flight.situation import Situation
 from onboard.flight.state import Phase, Stage
 from onboard.flight.team.directives import SharedDirective
 from onboard.flight.team.itinerary import Itinerary
+from onboard.flight.team.leader import Leader
 from onboard.flight.team.membership import Membership, RollCall
 from onboard.flight.team.messages import PHASES, Place, Report, Sighting, trouble_of
 from onboard.flight.team.plan import SharedPlan
@@ -32,7 +33,8 @@ class Team:
     ) -> None:
         self.itinerary = Itinerary(settings, len(peers) + 1)
         self.tuning = SharedTuning(index, settings.formation)
-        self.shared = SharedPlan(index, frames, navigator, self.itinerary, self.tuning, settings)
+        self.shared = SharedPlan(index, frames, navigator.way, self.itinerary, self.tuning, settings)
+        self.leader = Leader(index, self.shared, frames, navigator, self.itinerary, self.tuning, settings)
         self.directives = SharedDirective(index)
         self._index, self._frames, self._way, self._link = index, frames, navigator.way, link
         self._radio = Radio(index, peers, link)
@@ -65,7 +67,7 @@ class Team:
         if roll.agreed and roll.proposal[0] == self._index:
             others = {peer: now.reports[peer] for peer in roll.proposal[1:]}
             if all(each.still and each.progress <= self.shared.progress for each in others.values()):
-                self.shared.gather(now.now_ns, others)
+                self.leader.gather(now.now_ns, others)
 
     def link_quality(self, now: Situation) -> float:
         others = (peer for peer in now.roll.members if peer != self._index)
