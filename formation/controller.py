@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 
 from formation.autopilot import Vec3
 from formation.geometry import baseline_for, length, wrap
-from formation.motion import approach, approach_speed, clip, shorten, within_limits
+from formation.motion import approach, approach_speed, clip, shorten, stopping_speed, within_limits
 from formation.settings import FormationSettings, Limits
 
 # These types cross the link, where their bounds refuse what is absurd or not finite.
@@ -119,10 +119,9 @@ def safe_speed(rig: StereoRig, goal_centre: Point, settings: FormationSettings, 
 
 
 def in_file_speed(baseline_m: float, settings: FormationSettings, limits: Limits) -> float:
-    """The gap must cover v T + v² / 2a, as if the one ahead stopped dead."""
+    """As if the one ahead stopped dead."""
     margin_m = max(baseline_m - 0.75 * settings.min_baseline_m, 0.25)
-    braking = limits.acceleration_m_s2
-    return math.sqrt((braking * _REACTION_S) ** 2 + 2 * braking * margin_m) - braking * _REACTION_S
+    return stopping_speed(margin_m, limits.acceleration_m_s2, _REACTION_S)
 
 
 def _slew(gap: float, rate: float, top_rate: float, acceleration: float, dt: float) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from formation.autopilot import GlobalPosition, Mat3, Vec3
 GRAVITY_M_S2 = 9.81
 _EQUATORIAL_RADIUS_M = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
+_LEVEL_AXES = np.array([1.0, 1.0, 0.0])
 
 
 def wrap(angle: float) -> float:
@@ -32,6 +33,11 @@ def level_of(vector: Vec3) -> complex:
 
 def raised(level: complex, up: float) -> Vec3:
     return np.array((level.real, level.imag, up))
+
+
+def flattened(vector: Vec3) -> Vec3:
+    """Its level part."""
+    return vector * _LEVEL_AXES
 
 
 def lean_of(R: Mat3) -> complex:

@@ -18,6 +18,12 @@ def approach_speed(distance: float, top_speed: float, braking: float) -> float:
     return math.copysign(min(top_speed, math.sqrt(2 * braking * abs(distance) + knee**2) - knee), distance)
 
 
+def stopping_speed(room_m: float, braking_m_s2: float, reaction_s: float) -> float:
+    """The speed v from which we can react and then brake within this room: v T + v² / 2a."""
+    reaction_m_s = braking_m_s2 * reaction_s
+    return math.sqrt(reaction_m_s**2 + 2 * braking_m_s2 * room_m) - reaction_m_s
+
+
 def approach(gap: Vec3, top_speed: float, braking: float) -> Vec3:
     """The velocity that closes a gap in a straight line."""
     distance = length(gap)

@@ -39,7 +39,7 @@ class CrossChecks:
     ) -> str:
         """Why the estimate is not to be flown on; empty if it is."""
         if estimate is None or status.state not in (State.TRACKING, State.COASTING):
-            return f"vision {status.state.value}" + (f": {status.cause}" if status.cause else "")
+            return status_text(status)
         if self._map != (estimate.epoch, status.resets):
             self._map, self.condemnation, self._agreed_ns = (estimate.epoch, status.resets), "", None
             if estimate_in_use:  # a stall has hidden the loss of the old one from us
@@ -106,6 +106,10 @@ class CrossChecks:
         usual_m = above_m if self._above_barometer_m is None else self._above_barometer_m
         self._above_barometer_m = usual_m + (above_m - usual_m) * min(1.0, dt / _HEIGHT_MEMORY_S)
         return abs(above_m - usual_m)
+
+
+def status_text(status: Status) -> str:
+    return f"vision {status.state.value}" + (f": {status.cause}" if status.cause else "")
 
 
 def _climbs_apart(now_ns: int, estimate: Estimate, telemetry: Telemetry) -> bool:

@@ -18,7 +18,17 @@ from msgspec import Struct
 
 from formation.autopilot import LONGEST_ODOMETRY_GAP_NS, GlobalPosition, Odometry, Setpoint, Telemetry
 from formation.controller import Point, point
-from formation.geometry import LevelTransform, displaced, lean_of, length, level_of, raised, wrap, yaw_of
+from formation.geometry import (
+    LevelTransform,
+    displaced,
+    flattened,
+    lean_of,
+    length,
+    level_of,
+    raised,
+    wrap,
+    yaw_of,
+)
 from formation.motion import Carrot, shorten
 from onboard.flight.footholds import Bearings, Foothold, Footholds
 from onboard.flight.navigation.reckoning import DeadReckoning, lean_towards
@@ -298,7 +308,7 @@ class Frames:
             self.position, expected + (p_LB - expected) * share, self._T_LH.yaw + turn * share
         )
         if telemetry.global_position:
-            apart = (p_LB - self._T_VH(self.position)) * (1, 1, 0)
+            apart = flattened(p_LB - self._T_VH(self.position))
             self._T_VH = self._T_VH.shifted(shorten(apart / _REALIGN_S, _REALIGN_M_S) * min(dt, 0.1))
 
 

@@ -1,4 +1,4 @@
-"""The one table of transitions between the modes. docs/safety.md has the diagram that `diagram` draws.
+"""The one table of transitions between the modes. A test holds the diagram in docs/safety.md to it.
 
 No row looks at a time: a mode that has run out of it raises an alarm, like any other fault.
 """
@@ -22,7 +22,7 @@ from onboard.flight.state import Stage
 
 
 class Trigger(NamedTuple):
-    label: str
+    label: str  # in the diagram
     holds: Callable[[Situation, Action], bool]
     ends_flight: bool = False  # for a fault, which becomes the flight's cause
 
@@ -101,18 +101,3 @@ class Machine:
                 self.mode.enter(now)
                 return row
         return None
-
-
-def diagram() -> str:
-    """The table in Mermaid. A row that leaves every flying mode is drawn once, from the box around them."""
-    lines = ["flowchart LR", "  subgraph flying", *(f"    {_name(mode)}" for mode in FLYING), "  end"]
-    for row in TRANSITIONS:
-        sources = [_name(mode) for mode in row.sources]
-        if set(FLYING) <= set(row.sources):
-            sources = [_name(mode) for mode in row.sources if mode not in FLYING] + ["flying"]
-        lines.append(f'  {" & ".join(sources)} -- "{row.trigger.label}" --> {_name(row.target)}')
-    return "\n".join(lines)
-
-
-def _name(mode: type[Mode]) -> str:
-    return mode.__name__.removesuffix("Mode")

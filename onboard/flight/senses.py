@@ -82,7 +82,7 @@ class Senses:
         trust_ranges = Fault.NOT_CLEAR not in faults
         first_climb = plan is None and telemetry.armed and not frames.leans
         aided = telemetry.aided or frames.estimate is not None or first_climb
-        coming_down = last.phase is Phase.LANDING or (plan is not None and plan.descending)
+        coming_down = landing or (plan is not None and plan.descending)
         zones = team.itinerary.zones(team.shared.progress.step)
         now = self.situation = Situation(
             index=self._index,

@@ -1,7 +1,7 @@
 """Our dealings with the estimator: when it runs, whether it is believed, and what is said of it."""
 
 from formation.autopilot import Notice, Severity, Telemetry
-from onboard.flight.cross_checks import CrossChecks
+from onboard.flight.cross_checks import CrossChecks, status_text
 from onboard.flight.frames import Frames
 from onboard.flight.situation import TOUCHDOWN_M
 from onboard.flight.state import Orders
@@ -29,8 +29,7 @@ class Vision:
         if status.state is State.COASTING or (status.state, complaint) == self._news:
             return []
         self._news = (status.state, complaint)
-        text = f"vision {status.state.value}" + (f": {status.cause}" if status.cause else "")
-        return [Notice(Severity.WARNING if complaint else Severity.INFO, text)]
+        return [Notice(Severity.WARNING if complaint else Severity.INFO, status_text(status))]
 
     def objection(
         self, now_ns: int, estimate: Estimate | None, telemetry: Telemetry, landing: bool, orders: Orders

@@ -18,6 +18,7 @@ from onboard.agent import Agent
 from onboard.flight.checkpoint import Checkpoint
 from onboard.flight.logic import FlightLogic
 from onboard.flight.state import FlightError, FlightState
+from onboard.flight.team.membership import majority_of
 from onboard.link.endpoint import Endpoint
 from onboard.link.transport import ZenohLink
 from onboard.records.logs.recorder import Recorder
@@ -178,7 +179,7 @@ class LiveFlight:
             self.loop.notify(Notice(Severity.WARNING, "the flight software has started in the air"))
             return
         endpoint = self._endpoint
-        needed = len(peers) if vehicle.flight.muster_s is None else (len(peers) + 1) // 2
+        needed = len(peers) if vehicle.flight.muster_s is None else majority_of(len(peers) + 1) - 1
         wait_until(
             lambda: sum(map(endpoint.connected, peers)) >= needed or endpoint.counters["unauthentic"],
             _PEER_WAIT_S,

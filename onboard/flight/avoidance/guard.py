@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from formation.autopilot import Vec3
-from formation.geometry import length, raised
-from formation.motion import approach_speed, shorten
+from formation.geometry import flattened, length, raised
+from formation.motion import approach_speed, shorten, stopping_speed
 from onboard.flight.avoidance.ranges import Separation
 from onboard.flight.avoidance.tracks import Track
 from onboard.flight.situation import Situation
 
 _UP = np.array([0.0, 0.0, 1.0])
-_LEVEL_PART = np.array([1.0, 1.0, 0.0])
 _HORIZON_M = 40.0  # nothing further off can matter yet
 _NEAR_M = 20.0
 CLOSING_M_S = 0.3  # a slower change of the range may be noise
@@ -118,7 +117,7 @@ def _slowed(velocity: Vec3, track: Track, allowed_m_s: float) -> Vec3:
     """With no bearing, a peer may lie straight ahead whichever way we go. One that we hear has a level."""
     if track.report is None:
         return shorten(velocity, allowed_m_s)
-    slowed = shorten(velocity * _LEVEL_PART, allowed_m_s)
+    slowed = shorten(flattened(velocity), allowed_m_s)
     climb_m_s, their_climb_m_s = float(velocity[2]), track.report.v_H[2]
     if track.above_m > _LEVEL_M:
         climb_m_s = min(climb_m_s, allowed_m_s + max(their_climb_m_s, 0.0))
@@ -132,8 +131,7 @@ def _allowed_closing(room_m: float, braking_m_s2: float = _BRAKING_M_S2) -> floa
     """The speed from which we can react and stop within this room. With less than none, we must back away."""
     if room_m < 0:
         return max(room_m / _REACTION_S, -_RETREAT_M_S)
-    reaction_m_s = braking_m_s2 * _REACTION_S
-    return math.sqrt(reaction_m_s**2 + 2 * braking_m_s2 * room_m) - reaction_m_s
+    return stopping_speed(room_m, braking_m_s2, _REACTION_S)
 
 
 def _fence(now: Situation, wanted: Vec3) -> Iterator[Limit]:
@@ -240,7 +238,7 @@ def _crowds(now: Situation, track: Track, berth_m: float) -> bool:
     if track.report is None:  # it may be straight below us, and we must be able to step aside before that
         return track.separation.range_m < max(berth_m, 2 * now.guard_m)
     if track.bearing_known:
-        across_m = length(track.offset * _LEVEL_PART)
+        across_m = length(flattened(track.offset))
     else:  # its level is still known
         across_m = math.sqrt(max(track.separation.range_m**2 - track.above_m**2, 0.0))
     return across_m < max(berth_m, _LANDING_CLEARANCE * now.guard_m)
@@ -249,7 +247,7 @@ def _crowds(now: Situation, track: Track, berth_m: float) -> bool:
 def _sidestep(now: Situation, track: Track) -> list[Limit]:
     """Level, and away. On a guessed bearing, only slowly and only while the range is not closing."""
     assert track.separation is not None
-    across = track.offset * _LEVEL_PART
+    across = flattened(track.offset)
     if length(across) < 0.1:
         across = np.array([1.0 if track.above_m > 0 else -1.0, 0.0, 0.0])
     if track.bearing_known:

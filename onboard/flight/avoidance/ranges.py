@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from formation.motion import clip
+
 STALE_NS = 1_000_000_000
 _GAP_S = 0.25
 _MEDIAN_OF = 5  # so two wild ranges in a row change nothing
@@ -117,7 +119,7 @@ class RangeFilter:
         memory = math.exp(-dt / _FILTER_S)
         predicted_m = self._range_m + self._rate_m_s * dt
         # A burst of wild ranges can pass the median; no real motion is this sudden.
-        surprise_m = max(-1.0, min(1.0, median_m - predicted_m))
+        surprise_m = clip(median_m - predicted_m, 1.0)
         self._range_m = predicted_m + (1 - memory**2) * surprise_m
         self._rate_m_s += (1 - memory) ** 2 / dt * surprise_m
 

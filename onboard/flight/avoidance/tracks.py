@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from formation.autopilot import Vec3
-from formation.geometry import LevelTransform, length, raised, way_between
-from formation.motion import shorten
+from formation.geometry import LevelTransform, flattened, length, raised, way_between
+from formation.motion import clip, shorten
 from onboard.flight.avoidance.ranges import STALE_NS, RangeFilter, Separation
 from onboard.flight.frames import Frames
 from onboard.flight.state import Phase, Stage
@@ -211,8 +211,8 @@ class Tracker:
         if abs(error_m) < _RANGE_SLACK_M:
             return offset
         range_m = max(ranged.range_m - math.copysign(_RANGE_SLACK_M, error_m), 0.1)
-        above_m = max(-range_m, min(range_m, float(offset[2])))
-        fitted = _at_range(offset * (1.0, 1.0, 0.0), above_m, range_m)
+        above_m = clip(float(offset[2]), range_m)
+        fitted = _at_range(flattened(offset), above_m, range_m)
         fitted[2] = above_m
         if error_m > 0:
             self._doubt_m += length(fitted - offset)
@@ -224,7 +224,7 @@ class Tracker:
         if guessing and leaving_m_s > _MOVING_M_S and ranged.rate_m_s < -_MOVING_M_S:
             fitted[:2] *= -1  # it comes nearer as we leave it, so the other side is the better guess
         self._place = self._place + fitted - offset
-        self._T_HP = self._T_HP.shifted((fitted - offset) * (1.0, 1.0, 0.0))
+        self._T_HP = self._T_HP.shifted(flattened(fitted - offset))
         return fitted
 
     def _judge(self, separation: Separation | None, guard_m: float, dt: float) -> None:

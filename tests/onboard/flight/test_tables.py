@@ -6,8 +6,8 @@ from pathlib import Path
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onboard.flight import machine
 from onboard.flight.faults import NEVER, Action, Alarm, Cause, Fault, FaultBoard
+from onboard.flight.machine import FLYING, TRANSITIONS
 from onboard.flight.modes.base import Mode
 from onboard.flight.modes.hands_off import LandedMode, ObserveMode, ReleasedMode
 
@@ -43,14 +43,29 @@ def test_a_time_out_is_put_down_to_the_fault_that_came_first():
 
 def test_every_mode_that_commands_has_a_time_out_and_every_mode_a_way_down():
     modes = set(Mode.__subclasses__())
-    ways = {mode: {row.target for row in machine.TRANSITIONS if mode in row.sources} for mode in modes}
+    ways = {mode: {row.target for row in TRANSITIONS if mode in row.sources} for mode in modes}
     assert [mode for mode in modes - {LandedMode} if LandedMode not in ways[mode]] == []
     assert {mode for mode in modes if mode.alarms is Mode.alarms} == {LandedMode, ReleasedMode, ObserveMode}
     assert (ways[ReleasedMode], ways[LandedMode]) == ({LandedMode}, set())
 
 
+def diagram():
+    """The table in Mermaid. A row that leaves every flying mode is drawn once, from the box around them."""
+    lines = ["flowchart LR", "  subgraph flying", *(f"    {name_of(mode)}" for mode in FLYING), "  end"]
+    for row in TRANSITIONS:
+        sources = [name_of(mode) for mode in row.sources]
+        if set(FLYING) <= set(row.sources):
+            sources = [name_of(mode) for mode in row.sources if mode not in FLYING] + ["flying"]
+        lines.append(f'  {" & ".join(sources)} -- "{row.trigger.label}" --> {name_of(row.target)}')
+    return "\n".join(lines)
+
+
+def name_of(mode):
+    return mode.__name__.removesuffix("Mode")
+
+
 def test_the_manuals_diagram_is_drawn_from_the_table():
-    assert f"```mermaid\n{machine.diagram()}\n```" in MANUAL
+    assert f"```mermaid\n{diagram()}\n```" in MANUAL
 
 
 def test_the_manual_has_each_fault_with_its_text_and_its_times():
