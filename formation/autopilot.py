@@ -32,7 +32,7 @@ class Control(Enum):
 
 
 class Mode(Enum):
-    """The autopilot's flight mode, as the log names it."""
+    """The autopilot's flight mode. The values are its names in the log."""
 
     OFFBOARD = "offboard"
     LAND = "land"
@@ -64,7 +64,7 @@ class Telemetry:
     global_position: GlobalPosition | None = None  # by the GPS receiver alone, so it is a check on vision
     baro_altitude_m: float | None = None  # from any fixed level
     battery_pct: float | None = None
-    failsafe: bool = False  # for the log, like `mode`
+    failsafe: bool = False  # only for the log
 
     stale: bool = False  # all the rest is only what we last knew. It may still be following our setpoints
     control: Control = Control.NOBODY

@@ -57,9 +57,8 @@ class StereoRig(Struct, frozen=True, array_like=True):
         offset = arm * self.baseline_m
         motion = arm * complex(self.baseline_rate, self.baseline_m * self.yaw_rate)
         (x, y, z), (vx, vy, vz) = self.centre, self.velocity
-        return np.array([x + offset.real, y + offset.imag, z]), np.array(
-            [vx + motion.real, vy + motion.imag, vz]
-        )
+        position = np.array([x + offset.real, y + offset.imag, z])
+        return position, np.array([vx + motion.real, vy + motion.imag, vz])
 
     def advanced(self, goal: Goal, duration_s: float, reach: float, limits: Limits) -> "StereoRig":
         """The rig that much later. `reach` is the outermost slot's distance from the centre, in baselines."""

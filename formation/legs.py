@@ -176,9 +176,11 @@ def _check_limits(leg: Leg, source: Path | str, formation: FormationSettings, fl
 def _breach(fence: Fence, start: complex, end: complex, start_needs_m: float, end_needs_m: float) -> str:
     """Why the formation cannot fly this straight way. Where its width changes, it is judged in pieces."""
     shares = np.linspace(0, 1, math.ceil(abs(end_needs_m - start_needs_m)) + 2)
-    places, needs_m = start + shares * (end - start), start_needs_m + shares * (end_needs_m - start_needs_m)
+    places = start + shares * (end - start)
+    needs_m = start_needs_m + shares * (end_needs_m - start_needs_m)
     for k in range(1, len(shares)):
-        room_m, needed_m = fence.room_along(places[k - 1], places[k : k + 1])[0], needs_m[k - 1 : k + 1].max()
+        room_m = fence.room_along(places[k - 1], places[k : k + 1])[0]
+        needed_m = max(needs_m[k - 1], needs_m[k])
         if room_m <= 0:
             return "the way here crosses the plan's fence"
         if room_m < needed_m:

@@ -20,7 +20,7 @@ MAX_ITEMS = 10_000
 # MAV_CMD and MAV_FRAME numbers.
 _WAYPOINT, _LOITER_TIME, _RETURN, _LAND, _TAKE_OFF, _DELAY, _CHANGE_SPEED = 16, 19, 20, 21, 22, 93, 178
 _FACE, _GATE = 115, 4501
-_ABOVE_SEA, _ABOVE_HOME = (0, 5), (3, 6)
+_ABOVE_SEA, _ABOVE_HOME, _ABOVE_TERRAIN = (0, 5), (3, 6), (10, 11)
 _PX4, _FROM_TERRAIN = 12, 3  # a plan's firmwareType, and an item's AltitudeMode
 _CALCULATED_ABOVE_TERRAIN = 3  # a survey's DistanceMode
 # These leave the path as it is. Our camera runs all the time, and we work no payload.
@@ -250,8 +250,7 @@ def _assemble(path: Path, items: list[_Item], refused: list[str], notes: list[st
         elif item.command == _RETURN:
             ending = "return"
         elif item.command == _CHANGE_SPEED:
-            wanted = item.params[1]  # -1 keeps the speed, and -2 goes back to the usual one
-            speed_m_s = wanted if wanted > 0 else None if wanted == -2 else speed_m_s
+            speed_m_s = _changed_speed(speed_m_s, wanted=item.params[1])
         else:
             waypoints.append(replace(_waypoint(item), speed_m_s=speed_m_s))
             ending = "land" if item.command == _LAND else "hold"
@@ -262,6 +261,13 @@ def _assemble(path: Path, items: list[_Item], refused: list[str], notes: list[st
     if not any(waypoint.position_deg for waypoint in waypoints):
         raise InputError(path, "; ".join(["has no waypoint to fly", *notes]), "Add a waypoint.")
     return Mission(path, tuple(waypoints), ending, tuple(notes))
+
+
+def _changed_speed(speed_m_s: float | None, wanted: float) -> float | None:
+    """-1 keeps the speed, and -2 goes back to the usual one."""
+    if wanted == -2:
+        return None
+    return wanted if wanted > 0 else speed_m_s
 
 
 def _passed_over(items: list[_Item]) -> Iterator[str]:
@@ -284,7 +290,7 @@ def _why_not(item: _Item) -> str:
         return "" if first >= 0 else "a delay until a time of day"
     if item.command not in (_WAYPOINT, _LOITER_TIME, _LAND, _TAKE_OFF):
         return f"command {item.command}, {_NAMES.get(item.command, 'not supported')}"
-    if item.frame in (10, 11):
+    if item.frame in _ABOVE_TERRAIN:
         return "an altitude above the terrain"
     if item.frame not in _ABOVE_SEA + _ABOVE_HOME:
         return f"frame {item.frame} is not a global one"

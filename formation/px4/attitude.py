@@ -27,7 +27,7 @@ class HeightLoop:
     """On the ground a descent winds the thrust down and the lean away, until PX4 sees the landing."""
 
     def __init__(self) -> None:
-        self.set_hover = 0.5  # MPC_THR_HOVER, which serves until the true one has been learnt
+        self.nominal_hover = 0.5  # MPC_THR_HOVER, which serves until the true one has been learnt
         self._hover: float | None = None
         self._integral_m_s2 = 0.0
         self._t_s = -math.inf
@@ -55,5 +55,5 @@ class HeightLoop:
 
         leaning = float(np.interp(lift, (_LEVEL_BELOW, _LEANING_ABOVE), (0, 1)))
         R_LB = attitude_for(setpoint.lean_L * leaning, setpoint.yaw)
-        thrust = (self._hover or self.set_hover) * lift / float(R_LB[2, 2])
+        thrust = (self._hover or self.nominal_hover) * lift / float(R_LB[2, 2])
         return AttitudeTarget(R_LB, min(max(thrust, _LEAST_THRUST), _MOST_THRUST))

@@ -45,7 +45,7 @@ class Px4Client:
         self._in_touch = self._has_origin = False
         self._origin: GlobalPosition | None = None  # that we have offered
         self._height_loop = HeightLoop()
-        self._gps_use_to_restore: int | None = None  # while we have shut it out
+        self._gps_use_to_restore: int | None = None  # None until we first shut it out
         self._due_ns: dict[str, int] = {}
         self._first_setpoint_ns = self._last_setpoint_ns = -math.inf  # of the present unbroken stream
 
@@ -54,13 +54,7 @@ class Px4Client:
             if name == "AUTOPILOT_VERSION":
                 self.release = Release.unpack(fields["flight_sw_version"])
             elif name == "PARAM_VALUE":
-                value = self.parameters[fields["param_id"]] = messages.parameter_of(fields)
-                if fields["param_id"] == _DEAD_RECKONING and value is not None:
-                    self._reader.aiding.timeout_s = value * 1e-6
-                elif fields["param_id"] == _GPS_USE:
-                    self._reader.aiding.takes_gps = value != 0
-                elif fields["param_id"] == _HOVER and value:
-                    self._height_loop.set_hover = value
+                self._hear_parameter(fields["param_id"], messages.parameter_of(fields))
             elif name == "GPS_GLOBAL_ORIGIN":
                 self._has_origin = True
             elif name in HEARD:
@@ -147,6 +141,15 @@ class Px4Client:
 
     def request_release(self) -> None:
         self._command(messages.request_fields(mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION))
+
+    def _hear_parameter(self, name: str, value: float | None) -> None:
+        self.parameters[name] = value
+        if name == _DEAD_RECKONING and value is not None:
+            self._reader.aiding.timeout_s = value * 1e-6
+        elif name == _GPS_USE:
+            self._reader.aiding.takes_gps = value != 0
+        elif name == _HOVER and value:
+            self._height_loop.nominal_hover = value
 
     def _keep_up(self) -> None:
         """A request can be lost, and PX4 forgets them all when it restarts."""

@@ -99,9 +99,8 @@ class GroundStation:
                 tune(**{setting: None if setting == "baseline_m" and value == 0 else value})
                 self.downlink.tell(Notice(Severity.INFO, f"{parameter} is now {value:g}"))
             except ValueError as error:
-                self.downlink.tell(
-                    Notice(Severity.WARNING, f"{parameter} {value:g} refused: {_plain(error)}")
-                )
+                text = f"{parameter} {value:g} refused: {_plain(error)}"
+                self.downlink.tell(Notice(Severity.WARNING, text))
         self._serve(tune())
         if next(self._turns) % _TURNS_BETWEEN_ANNOUNCEMENTS == 0:
             self._announce()

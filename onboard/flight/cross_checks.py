@@ -49,9 +49,8 @@ class CrossChecks:
         if now_ns - estimate.t_ns > ESTIMATE_STALE_NS:
             return "the estimate has stalled"
         parts = (estimate.R_WS, estimate.p_WS, estimate.v_W, estimate.angular_rate_S, estimate.T_OW)
-        if not np.isfinite(
-            np.concatenate((*parts, estimate.covariance, (estimate.depth_m,)), axis=None)
-        ).all():
+        numbers = np.concatenate((*parts, estimate.covariance, (estimate.depth_m,)), axis=None)
+        if not np.isfinite(numbers).all():
             self.condemnation = "the estimate is not finite"
             return self.condemnation
         if not estimate_in_use and _climbs_apart(now_ns, estimate, telemetry):
@@ -69,18 +68,12 @@ class CrossChecks:
             self._failing_s, self._above_barometer_m = {}, None
             return
         tilted = ours.R_HB[2] @ telemetry.R_LB[2] < math.cos(math.radians(_TILT_DEG))
+        heights_part = self._height_error(dt, ours, telemetry) > _HEIGHT_M
+        velocities_part = self._velocities_part(now_ns, ours, telemetry)
         checks = (
             (tilted, _TILT_S, "vision's tilt disagrees with the autopilot's"),
-            (
-                self._height_error(dt, ours, telemetry) > _HEIGHT_M,
-                _HEIGHT_S,
-                "vision disagrees with the barometer",
-            ),
-            (
-                self._velocities_part(now_ns, ours, telemetry),
-                _VELOCITY_S,
-                "vision's speed disagrees with the autopilot's",
-            ),
+            (heights_part, _HEIGHT_S, "vision disagrees with the barometer"),
+            (velocities_part, _VELOCITY_S, "vision's speed disagrees with the autopilot's"),
             (range_mismatch, _RANGE_S, "vision disagrees with the ranges"),
         )
         for failing, patience_s, cause in checks:

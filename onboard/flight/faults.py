@@ -162,8 +162,9 @@ class FaultBoard:
     def __init__(self, index: int, lands_in_place: bool = False) -> None:
         self._index = index
         self._actions = {fault: fault.rule.action for fault in Fault}
-        for fault in Fault if lands_in_place else ():
-            if fault.rule.action in (Action.RECALL, Action.RETURN) and fault not in _ALWAYS_HOME:
+        for fault in Fault:
+            goes_home = fault.rule.action in (Action.RECALL, Action.RETURN)
+            if lands_in_place and goes_home and fault not in _ALWAYS_HOME:
                 self._actions[fault] = Action.LAND
         self._entries: dict[Fault, _Entry] = {}  # in the order in which they began
 

@@ -69,7 +69,9 @@ class Footholds:
         elif self._epoch not in (epoch, None) and not self._is_plausible(epoch, T_HW, position, ours):
             self.disowned.add(epoch)
             self.note_false_step(epoch, T_HW, ours)
-        self._epoch, self._slack_m[epoch], foothold = epoch, _SLACK_M, self.by_epoch[epoch]
+        self._epoch = epoch
+        self._slack_m[epoch] = _SLACK_M
+        foothold = self.by_epoch[epoch]
         if len(self.by_epoch) > _REMEMBERED_EPOCHS:
             del self.by_epoch[list(self.by_epoch)[1]]  # the first is the one that saw the take-off
 

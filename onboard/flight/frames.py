@@ -80,7 +80,7 @@ class Frames:
         self.leans = False  # the autopilot has no position, so we steer it by its tilt
         self.reckoning: DeadReckoning | None = None  # while we have no position either
         self.slipped = False  # H has been carried by that, so home may be tens of metres out
-        self._aided_s = 0.0  # for how long the autopilot has been
+        self._aided_s = 0.0  # for how long the autopilot has been aided
         self.fix: GlobalPosition | None = None  # only while the autopilot navigates by it
         self.armed = False
         self.estimate: Estimate | None = None  # the one in use
@@ -142,7 +142,8 @@ class Frames:
         """Give only an estimate that is to be trusted. With no news at all, we move as `commanded`."""
         dt = 0.0 if self._telemetry is None else (now_ns - self._now_ns) * 1e-9
         self._now_ns, self.armed = now_ns, telemetry.armed
-        first, resumed = self._telemetry is None, self._absorb_resets(telemetry)
+        first = self._telemetry is None
+        resumed = self._absorb_resets(telemetry)
         age_ns = now_ns - telemetry.t_ns
         p_LB = telemetry.p_LB + telemetry.v_L * (age_ns * 1e-9) if age_ns < _EXTRAPOLATED_NS else None
         self.fix = telemetry.global_position if telemetry.navigates_by_gps and p_LB is not None else None
@@ -167,23 +168,13 @@ class Frames:
                 self._follow_autopilot(telemetry, p_LB, math.inf if resumed or self.leans else dt)
             if not (unbroken and self._odometry_is_placed) or dt * 1e9 > LONGEST_ODOMETRY_GAP_NS:
                 self._place_odometry(p_LB, unbroken)
-            found = self.footholds.bearings(
+            self.home, self.steady_turn, self.slipped = self.footholds.bearings(
                 self.epoch, self.T_HW, self.position, estimate.climb, self._bearings
             )
-            self.home, self.steady_turn, self.slipped = found
             if self._odometry_is_placed:
                 self._sent = now_ns, self._T_VH(self.position), self._T_VH.turn(self.velocity)
 
-        if not telemetry.armed:
-            self.home, self._ground_z = self.position, float(self.position[2])
-            self.footholds.by_epoch.clear()
-        adrift_s = 0.0 if estimate or self.fix else dt
-        self.footholds.note_motion(
-            now_ns, level_of(self.position - self.home), length(self.velocity) * dt, adrift_s
-        )
-        if telemetry.global_position and (not telemetry.armed or self.home_on_earth is None):
-            self.home_on_earth = displaced(telemetry.global_position, self.home - self.position)
-            self.home_is_surveyed = not telemetry.armed
+        self._keep_home(telemetry, dt)
         self._feel_wind(telemetry, dt)
 
     def setpoint(self, carrot: Carrot, velocity_only: bool = False) -> Setpoint:
@@ -235,6 +226,18 @@ class Frames:
         self.velocity = raised(self.reckoning.velocity, climb_m_s)
         self._T_LH = LevelTransform.taking(self.position, p_LB, self._T_LH.yaw)
 
+    def _keep_home(self, telemetry: Telemetry, dt: float) -> None:
+        """Until we arm, home is where we stand."""
+        if not telemetry.armed:
+            self.home, self._ground_z = self.position, float(self.position[2])
+            self.footholds.by_epoch.clear()
+        from_home = level_of(self.position - self.home)
+        adrift_s = 0.0 if self.estimate or self.fix else dt
+        self.footholds.note_motion(self._now_ns, from_home, length(self.velocity) * dt, adrift_s)
+        if telemetry.global_position and (not telemetry.armed or self.home_on_earth is None):
+            self.home_on_earth = displaced(telemetry.global_position, self.home - self.position)
+            self.home_is_surveyed = not telemetry.armed
+
     def _feel_wind(self, telemetry: Telemetry, dt: float) -> None:
         """By the autopilot's attitude, since that is the one in which a lean will be asked for."""
         felt = telemetry.in_air and self.height_m > _IN_THE_WIND_M and not telemetry.stale
@@ -276,6 +279,7 @@ class Frames:
     def _follow_vision(self, estimate: Estimate, dt: float | None) -> None:
         """`dt` is None where the estimate is new to us: then O is pinned to the pose that we have."""
         T_OW = LevelTransform(yaw_of(estimate.T_OW), estimate.T_OW[:3, 3])
+        # The body's origin moves by angular rate x lever arm too. np.cross is slow on one pair of vectors.
         (wx, wy, wz), (x, y, z) = estimate.angular_rate_S.tolist(), self._p_SB.tolist()
         v_W = estimate.v_W + estimate.R_WS @ (wy * z - wz * y, wz * x - wx * z, wx * y - wy * x)
         p_WB = estimate.p_WS + estimate.R_WS @ self._p_SB + v_W * ((self._now_ns - estimate.t_ns) * 1e-9)
@@ -283,9 +287,8 @@ class Frames:
         if dt is None:
             self._T_HO = LevelTransform.taking(p_OB, self.position, yaw_of(self.R_HB @ R_OB.T))
         velocity = self._T_HO.turn(T_OW.turn(v_W))
-        if (
-            dt is not None and dt * 1e9 <= LONGEST_ODOMETRY_GAP_NS
-        ):  # over a longer stall, speed says little of travel
+        # Over a longer stall, speed says little of travel.
+        if dt is not None and dt * 1e9 <= LONGEST_ODOMETRY_GAP_NS:
             step = self._T_HO(p_OB) - self.position - (velocity + self.velocity) * (dt / 2)
             if length(step) > _LARGEST_STEP_M:
                 self._T_HO = self._T_HO.shifted(shorten(step, _LARGEST_STEP_M) - step)

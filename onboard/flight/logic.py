@@ -61,17 +61,16 @@ class FlightLogic:
         """
         self.index, self.settings = index, settings
         self._senses = Senses(index, peers, rig, T_BS, settings, link)
-        self.frames, self.team, self.navigator = (
-            self._senses.frames,
-            self._senses.team,
-            self._senses.navigator,
-        )
+        self.frames = self._senses.frames
+        self.team = self._senses.team
+        self.navigator = self._senses.navigator
         self._vision = self._senses.vision
         self.phase = Phase.OBSERVING if settings.estimate_only else Phase.WAITING
         self.cause = ""  # for the operator
         self.first_cause: Cause | None = None  # why the flight ends early, once it does
         self._checkpoint = checkpoint
-        self._board, self._verdict = FaultBoard(index, settings.safety.on_fault == "land"), ALL_CLEAR
+        self._board = FaultBoard(index, lands_in_place=settings.safety.on_fault == "land")
+        self._verdict = ALL_CLEAR
         self._ground_odometry = GroundOdometry(self.frames)
         self._take_off = TakeOffMode()
         formation = FormationMode(self.team.shared, self.team.leader)
@@ -82,7 +81,7 @@ class FlightLogic:
         )
         self._carrot = Carrot(settings.limits)
         self._blind_limits = settings.limits.when_blind()
-        self._ended_in: Phase | None = None  # the last such phase, which outlasts a spell of blindness
+        self._ended_in: Phase | None = None  # the last phase of `_ENDED`: it outlasts a spell of blindness
         self._standing_alarms: list[Alarm] = []  # those that come from no monitor
         self._ending_text = ""
 
@@ -113,7 +112,8 @@ class FlightLogic:
             self._wake(telemetry)
         phase, climbed = self._machine.mode.phase, self._take_off.done
         last = LastTick(self._verdict, self._board.is_blank, phase, self._carrot, climbed)
-        before, now = self.situation, self._senses.sense(now_ns, telemetry, estimate, last, orders)
+        before = self.situation
+        now = self._senses.sense(now_ns, telemetry, estimate, last, orders)
 
         verdict = self._verdict = self._board.judge(self._alarms(now), now.dt)
         transition = self._machine.advance(now, verdict.action)
@@ -225,9 +225,7 @@ class FlightLogic:
         self.navigator.gps.verdict = checkpoint.gps_verdict
         self.navigator.georeference.tie = checkpoint.tie
         if checkpoint.ending:
-            fault = Fault.ALONE if checkpoint.returning else Fault.ABORTED
-            fault = Fault.TAKEOVER if checkpoint.released else fault
-            self._standing_alarms.append(Alarm(fault, cause=checkpoint.ending))
+            self._standing_alarms.append(Alarm(_ending_fault(checkpoint), cause=checkpoint.ending))
 
     def _alarms(self, now: Situation) -> Iterator[Alarm]:
         yield from self._standing_alarms
@@ -273,10 +271,10 @@ class FlightLogic:
     def _news(self) -> tuple[Phase, str, Severity]:
         phase, verdict = self._machine.mode.phase, self._verdict
         if phase is Phase.OBSERVING:
-            warning = next(
-                (verdict.faults[each] for each in _WARNINGS_TO_A_PERSON if each in verdict.faults), None
-            )
-            return (phase, warning.text, Severity.WARNING) if warning else (phase, "", Severity.INFO)
+            for fault in _WARNINGS_TO_A_PERSON:
+                if fault in verdict.faults:
+                    return phase, verdict.faults[fault].text, Severity.WARNING
+            return phase, "", Severity.INFO
         if self._in_formation and self.situation and self.situation.homeward:
             phase = Phase.RETURNING
         if phase in _ENDED:
@@ -288,6 +286,13 @@ class FlightLogic:
         # Until the formation has first gathered, it is usual to wait for vision and for each other.
         routine = self.team.shared.plan is None and verdict.action is Action.HOLD
         return phase, verdict.text, Severity.INFO if routine else Severity.WARNING
+
+
+def _ending_fault(checkpoint: Checkpoint) -> Fault:
+    """One that calls for what the last process was doing."""
+    if checkpoint.released:
+        return Fault.TAKEOVER
+    return Fault.ALONE if checkpoint.returning else Fault.ABORTED
 
 
 def _stored(transform: LevelTransform) -> tuple[float, Point]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from formation.autopilot import GlobalPosition, Odometry
+from formation.autopilot import GlobalPosition, Odometry, Vec3
 from onboard.flight.frames import Frames
 from onboard.flight.situation import Situation
 from onboard.flight.state import Orders
@@ -21,7 +21,7 @@ class GroundOdometry:
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
         self._waited_s = 0.0
-        self._place_L: np.ndarray | None = None
+        self._place_L: Vec3 | None = None
         self._ended = False
 
     def step(self, now: Situation, orders: Orders) -> None:

@@ -103,10 +103,8 @@ class LiveFlight:
         self._recorder = resources.enter_context(self._open_log(settings))
         if not allowed:
             self._recorder.event(clock(), "running without real-time priority")
-        checkpoints, places = (
-            CheckpointFile(self.folder, vehicle.index),
-            PlacesFile(self.folder, vehicle.index),
-        )
+        checkpoints = CheckpointFile(self.folder, vehicle.index)
+        places = PlacesFile(self.folder, vehicle.index)
         checkpoint = checkpoints.read()
         if checkpoint is None:  # places are of use only in the flight that saw them
             places.discard()
@@ -188,9 +186,8 @@ class LiveFlight:
         failures = [finding for finding in findings if finding.verdict is Verdict.FAIL]
         for finding in findings:
             if finding.verdict is not Verdict.PASS:
-                self.loop.notify(
-                    Notice(Severity.CRITICAL if finding in failures else Severity.WARNING, str(finding))
-                )
+                severity = Severity.CRITICAL if finding in failures else Severity.WARNING
+                self.loop.notify(Notice(severity, str(finding)))
         if failures:
             time.sleep(_FAREWELL_S)
             raise FlightError("the preflight check failed: " + ", ".join(each.name for each in failures))
@@ -264,8 +261,5 @@ class LiveFlight:
         for name, problem in problems.items():
             if problem != self._problems.get(name, ""):
                 self._problems[name] = problem
-                self.loop.notify(
-                    Notice(Severity.WARNING, problem)
-                    if problem
-                    else Notice(Severity.INFO, f"{name} is well again")
-                )
+                severity = Severity.WARNING if problem else Severity.INFO
+                self.loop.notify(Notice(severity, problem or f"{name} is well again"))

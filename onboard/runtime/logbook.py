@@ -13,13 +13,18 @@ from formation.geometry import LevelTransform, yaw_of
 from onboard.flight.logic import FlightLogic
 from onboard.flight.navigation.georeference import Tie
 from onboard.flight.state import Orders
-from onboard.records.logs.messages import Autopilot
+from onboard.records.logs.messages import Autopilot, Level
 from onboard.records.logs.recorder import Recorder
 from onboard.slam.geometry import pose
 
 _FORMATION_PERIOD_NS = 200_000_000
 _ORIGIN_PERIOD_NS = 5_000_000_000
 _LONGEST_RESTART_S = 120.0
+_LEVELS: dict[Severity, Level] = {
+    Severity.CRITICAL: "error",
+    Severity.WARNING: "warning",
+    Severity.INFO: "info",
+}
 
 
 def flight_folder(logs: Path, in_air: bool) -> Path:
@@ -58,11 +63,8 @@ class Logbook:
             self._note_origin(now_ns, logic)
 
     def _note_origin(self, now_ns: int, logic: FlightLogic) -> None:
-        frames, on_earth, tie = (
-            logic.frames,
-            logic.navigator.on_earth,
-            logic.navigator.georeference.tie or Tie(),
-        )
+        frames, on_earth = logic.frames, logic.navigator.on_earth
+        tie = logic.navigator.georeference.tie or Tie()
         if frames.estimate is None or on_earth is None:
             return
         self._placed, home = (frames.epoch, now_ns), on_earth.home
@@ -71,12 +73,7 @@ class Logbook:
         self._recorder.gps_origin(now_ns, *place, pose.make(T_EW.R, T_EW.shift), tie.scale, tie.turn_sigma)
 
     def event(self, now_ns: int, notice: Notice) -> None:
-        if notice.severity is Severity.CRITICAL:
-            self._recorder.event(now_ns, notice.text, "error")
-        else:
-            self._recorder.event(
-                now_ns, notice.text, "warning" if notice.severity is Severity.WARNING else "info"
-            )
+        self._recorder.event(now_ns, notice.text, _LEVELS[notice.severity])
 
 
 def _exchange(now_ns: int, telemetry: Telemetry, orders: Orders) -> Autopilot:

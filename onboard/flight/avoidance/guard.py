@@ -56,7 +56,8 @@ def guarded(wanted: Vec3, now: Situation, berth_m: float | None = None) -> Vec3:
     pushes = [] if now.aided else list(_room_to_drift(now))
     escapes: list[Limit] = []  # from peers that will not do their half, so these outrank the pushes
     velocity = wanted
-    for peer, track in now.tracks.items() if now.settings.safety.separation_guard else ():
+    tracks = now.tracks if now.settings.safety.separation_guard else {}
+    for peer, track in tracks.items():
         separation = track.separation
         if separation is None or separation.range_m > _HORIZON_M:
             continue
@@ -76,7 +77,10 @@ def guarded(wanted: Vec3, now: Situation, berth_m: float | None = None) -> Vec3:
         threatened = _threatens(track, separation, allowed_m_s)
         if threatened or (berth_m is None and _level_is_unsafe(now, peer, track, separation, wanted)):
             does_its_half = track.report is not None and not track.released
-            (pushes if does_its_half else escapes).extend(_parting(now, peer, track))
+            if does_its_half:
+                pushes += _parting(now, peer, track)
+            else:
+                escapes += _parting(now, peer, track)
         if berth_m is not None and _crowds(now, track, berth_m) and not wanted.any():
             pushes += _sidestep(now, track)
     return _nearest(velocity, pushes + escapes, walls)
@@ -152,13 +156,14 @@ def _fence(now: Situation, wanted: Vec3) -> Iterator[Limit]:
 
 def _room_to_drift(now: Situation) -> Iterator[Limit]:
     """A blind aircraft does not know how far the gusts take it, so it comes down well inside the fence."""
-    fence, place = now.outlook.way.fence, now.outlook.place
+    if now.height_m <= _LOWEST_DIVE_M:
+        return
+    fence = now.outlook.way.fence
     margin_m = min(_BLIND_MARGIN_M, fence.room_m(0j))
-    for room_m, outwards in fence.walls(place) if now.height_m > _LOWEST_DIVE_M else ():
+    for room_m, outwards in fence.walls(now.outlook.place):
         if room_m < margin_m:
-            yield Limit(
-                raised(outwards, 0.0), -approach_speed(margin_m - room_m, _INWARDS_M_S, _BRAKING_M_S2)
-            )
+            inwards_m_s = approach_speed(margin_m - room_m, _INWARDS_M_S, _BRAKING_M_S2)
+            yield Limit(raised(outwards, 0.0), -inwards_m_s)
 
 
 def _clearance_m(now: Situation, peer: int, track: Track) -> float:

@@ -132,9 +132,8 @@ class RangeFilter:
             return
         changes = [(dt, later - earlier) for (_, earlier), (dt, later) in itertools.pairwise(samples)]
         gap_s, step_m = changes.pop(_STEADY_RUN - 1)
-        rate_m_s = statistics.fmean(change_m for _, change_m in changes) / statistics.fmean(
-            dt for dt, _ in changes
-        )
+        intervals_s, changes_m = zip(*changes, strict=True)
+        rate_m_s = statistics.fmean(changes_m) / statistics.fmean(intervals_s)
         steady = all(abs(change_m - rate_m_s * dt) < _STEADY_M for dt, change_m in changes)
         jump_m = step_m - rate_m_s * gap_s
         if steady and abs(jump_m) > _JUMP_M + _UNSEEN_M_S * gap_s:

@@ -56,14 +56,15 @@ class FormationMode(Mode):
         if plan.members[0] == now.index:
             if cause := _recall(now):
                 self._leader.recall(cause, fellows)
-            caught_up = all(each.progress[:2] == plan.progress[:2] for each in fellows.values())
+            generation_and_step = plan.progress[:2]
+            caught_up = all(each.progress[:2] == generation_and_step for each in fellows.values())
             may_go_on = given and caught_up and now.roll.in_touch
             self._leader.lead(now.dt, fellows, may_go_on, paused=now.roll.awaits_newcomer)
         return Intent(carrot.pursuit(slot.position, slot.velocity, now.dt), slot.yaw)
 
     def _watch_headway(self, plan: Plan, dt: float) -> None:
         rig, goal = plan.rig, plan.goal
-        leg = plan.progress[1:]
+        leg = plan.progress.step, plan.progress.leg
         left_m = (
             math.dist(rig.centre, goal.centre)
             + abs(goal.baseline_m - rig.baseline_m)

@@ -21,11 +21,13 @@ _SPARE_S = 60.0  # allowed on top of a slow descent
 _SETTLING_S = 2.0  # from touching the ground until the autopilot knows it
 _HANDOVER_M_S = 0.5
 _REACH_M, _AIM_M_S = 10.0, 1.5  # from how far, and how fast, we make for the place that was planned
-_LOW_REACH_M = 1.0
+_LOW_REACH_M = 1.0  # the same, under `TOUCHDOWN_M`
 _AIM_GAIN = 0.5  # the wind changes on the way down, and the aircraft does not follow its setpoint exactly
 # We come down within a funnel over it, and wait at the funnel's wall if we are outside.
-_FUNNEL_FOOT_M, _FUNNEL_RADIUS_M, _FUNNEL_SLOPE, _FUNNEL_TOP_M = 0.6, 0.1, 6.0, TOUCHDOWN_M + 1
-_LOWEST_AIM_M, _LONGEST_AIM_S = 1.0, 15.0  # the second is under the funnel's top
+_FUNNEL_FOOT_M, _FUNNEL_TOP_M = 0.6, TOUCHDOWN_M + 1
+_FUNNEL_RADIUS_M, _FUNNEL_SLOPE = 0.1, 6.0
+_LOWEST_AIM_M = 1.0
+_LONGEST_AIM_S = 15.0  # counted from just above the funnel's top
 
 
 class LandMode(Mode):

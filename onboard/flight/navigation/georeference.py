@@ -94,10 +94,12 @@ class Georeference:
 
     def _predict(self, sample: _Sample) -> None:
         assert self._last is not None
-        way, kept = sample.seen - self._last.seen, math.exp((self._last.t_s - sample.t_s) / _WANDER_S)
+        way = sample.seen - self._last.seen
+        kept = math.exp((self._last.t_s - sample.t_s) / _WANDER_S)  # of the wander
         F = np.array([[1, way, 0], [0, 1, 0], [0, 0, kept]])
         noise = [abs(way) * _SHIFT_WALK**2, abs(way) * _TURN_WALK**2, (1 - kept**2) * _WANDER_M**2]
-        self._state, self._covariance = F @ self._state, F @ self._covariance @ F.conj().T + np.diag(noise)
+        self._state = F @ self._state
+        self._covariance = F @ self._covariance @ F.conj().T + np.diag(noise)
         if sample.receivers != self._last.receivers:  # their mean error has changed, and that is no travel
             self._covariance[_PLACE, _PLACE] += _BREAK_SIGMA_M**2
         if sample.break_sigma_m:

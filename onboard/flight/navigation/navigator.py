@@ -104,9 +104,8 @@ class Navigator:
             if not (self.best_fix and pooled.receivers < self.best_fix.receivers):
                 self.best_fix = pooled
             seen = frames.steady_turn * level_of(pooled.position - frames.home)
-            georeference.add(
-                now_ns * 1e-9, seen, way_between(frames.home_on_earth, pooled.fix), pooled.receivers
-            )
+            fix = way_between(frames.home_on_earth, pooled.fix)
+            georeference.add(now_ns * 1e-9, seen, fix, pooled.receivers)
 
     def _pooled_fix(self, reports: Mapping[int, Report]) -> PooledFix | None:
         frames = self._frames
@@ -157,9 +156,8 @@ class Navigator:
         if frames.home_on_earth and on_earth and (fix := telemetry.global_position):
             from_home = way_between(frames.home_on_earth, fix) / on_earth.factor
             # Unchecked by vision, GPS may mend the compass's error, but no more unless we have drifted.
-            mends = frames.estimate is None and abs(from_home - place) < _MENDED_M + _MENDED_SHARE * abs(
-                place
-            )
+            mendable_m = _MENDED_M + _MENDED_SHARE * abs(place)
+            mends = frames.estimate is None and abs(from_home - place) < mendable_m
             if frames.fix and frames.home_is_surveyed and (mends or frames.slipped):
                 place, on_earth = from_home, on_earth._replace(home=frames.home_on_earth)
             by_gps = way_between(on_earth.home, fix) / on_earth.factor
@@ -192,7 +190,8 @@ class Navigator:
 
     def _keep_fence(self, on_earth: OnEarth | None, zones: tuple[Zone, ...]) -> None:
         if zones != self._fenced[1] or _has_moved(self._fenced[0], on_earth):
-            self._fenced, (home, factor) = (on_earth, zones), on_earth or (None, 1)
+            self._fenced = on_earth, zones
+            home, factor = on_earth or (None, 1)
             self.way.fence = Fence.around(home, zones, self._settings.safety.fence_radius_m, factor)
 
     def _cost_pct(self, now_ns: int, place: complex) -> float:
@@ -206,10 +205,8 @@ class Navigator:
             if formation.shape == "ring":  # in which some always fly behind others
                 baseline_m = wanted_baseline(top_m, formation)
                 speed_m_s = min(speed_m_s, in_file_speed(baseline_m, formation, settings.limits))
-            self._cost = (
-                now_ns,
-                self._battery.cost_pct(legs, speed_m_s, wind, climb_m, top_m, settings.limits),
-            )
+            cost_pct = self._battery.cost_pct(legs, speed_m_s, wind, climb_m, top_m, settings.limits)
+            self._cost = now_ns, cost_pct
         return self._cost[1]
 
 

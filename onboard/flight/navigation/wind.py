@@ -28,7 +28,7 @@ class Wind(NamedTuple):
     def at(self, height_m: float) -> complex:
         return complex(self.east_m_s, self.north_m_s) * _profile(height_m)
 
-    def lean_for(self, airspeed: _Level, climb_m_s: float = 0.0) -> _Level:
+    def lean_for(self, airspeed: _Level, climb_m_s: float) -> _Level:
         """The lean that balances the drag at this velocity through the air."""
         speed_m_s = (abs(airspeed) ** 2 + climb_m_s**2) ** 0.5
         return airspeed * (_ROTOR_DRAG_1_S + _BODY_DRAG_1_M * speed_m_s) * math.exp(self.log_drag)

@@ -60,7 +60,8 @@ class Itinerary:
         """Raise InputError unless it can come next."""
         name = f"step {len(self.tasks) + 1}"
         landed = bool(self.tasks) and isinstance(self.tasks[-1], Land | ReturnHome)
-        if isinstance(task, TakeOff) != (not self.tasks) or landed:
+        is_first = not self.tasks
+        if isinstance(task, TakeOff) != is_first or landed:
             raise InputError(name, "it is out of order", "Take off first and only then, and land last.")
         self._course = self._check(task, name, origin)
         self._zones.append(self._course.zones)

@@ -14,6 +14,7 @@ from onboard.link.endpoint import Delivery, Topic
 LINK_TIMEOUT_NS = 1_500_000_000
 _DIRECT_NS = 600_000_000  # after this long without a report of its own, we ask for a peer's through others
 _SAME_REPORT_NS = 300_000_000  # by which two copies' times may differ, having crossed different clocks
+_JITTER_NS = 5_000_000  # a tick that comes this early still reports, or the report would be a tick late
 
 
 class Link(Protocol):
@@ -84,7 +85,7 @@ class Radio:
         """It is time for a report at each period, and at once when `news` has changed."""
         if self._due_ns is not None and now_ns < self._due_ns and news == self._news:
             return False
-        self._due_ns, self._news = now_ns + self._period_ns - 5_000_000, news  # lest jitter cost a tick
+        self._due_ns, self._news = now_ns + self._period_ns - _JITTER_NS, news
         return True
 
     def speak(self, now_ns: int, report: Report) -> None:
@@ -95,7 +96,8 @@ class Radio:
         if contact.report is not None:
             ahead_ns = header.t_ns - contact.t_ns
             # A process that restarts numbers its reports afresh, so the time has a say too.
-            if ahead_ns < (-_SAME_REPORT_NS if header.serial > contact.serial else _SAME_REPORT_NS):
+            needed_ns = -_SAME_REPORT_NS if header.serial > contact.serial else _SAME_REPORT_NS
+            if ahead_ns < needed_ns:
                 return False
         report = decode(body)
         if report is None:

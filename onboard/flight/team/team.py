@@ -75,11 +75,8 @@ class Team:
 
     def speak(self, now: Situation, phase: Phase, trouble: Cause | None, carrot: Carrot) -> None:
         frames, shared, itinerary = self._frames, self.shared, self.itinerary
-        still, given, progress = (
-            carrot.still and phase is Phase.HOLDING,
-            len(itinerary.tasks),
-            shared.progress,
-        )
+        still = carrot.still and phase is Phase.HOLDING
+        given, progress = len(itinerary.tasks), shared.progress
         recall, directives = recall_wanted(now), self.directives
         numbers = (given, progress, self.tuning.revision, directives.number)
         news = (phase, trouble is None, recall is None, still, now.roll.proposal, numbers)
