@@ -17,6 +17,8 @@ from formation.geometry import baseline_for, length, wrap
 from formation.motion import approach, approach_speed, clip, shorten, stopping_speed, within_limits
 from formation.settings import FormationSettings, Limits
 
+FASTEST_GOAL_M_S = 100.0
+
 # These types cross the link, where their bounds refuse what is absurd or not finite.
 Metres = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Rate = Annotated[float, Meta(ge=-100, le=100)]
@@ -38,7 +40,7 @@ class Goal(Struct, frozen=True, array_like=True):
     centre: Point
     yaw: Radians
     baseline_m: Span
-    speed_m_s: Annotated[float, Meta(gt=0, le=100)]
+    speed_m_s: Annotated[float, Meta(gt=0, le=FASTEST_GOAL_M_S)]
 
 
 class StereoRig(Struct, frozen=True, array_like=True):

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from formation import geometry
 from formation.autopilot import GlobalPosition, Vec3
-from formation.controller import Goal, StereoRig, point, safe_speed
+from formation.controller import FASTEST_GOAL_M_S, Goal, StereoRig, point, safe_speed
 from formation.geometry import LevelTransform, wrap
 from formation.legs import Leg
 from formation.motion import APPROACH_GAIN
@@ -254,7 +254,7 @@ class Leader:
             apart_z = z_G - height_m + self._settings.vision_height_m
             centre = (centre[0], centre[1], min(apart_z, rig.centre[2]))
 
-        speed_m_s = leg.speed_m_s or settings.speed_m_s
+        speed_m_s = min(leg.speed_m_s or settings.speed_m_s, FASTEST_GOAL_M_S)  # a mission may ask for any
         speed_m_s = min(speed_m_s, safe_speed(rig, centre, settings, self._settings.limits))
         lag_m = max([self._shared.lag_m, *(report.lag_m for report in others.values())])
         speed_m_s *= min(1.0, max(0.1, 2 - lag_m / _TOLERATED_LAG_M))

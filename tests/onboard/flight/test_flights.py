@@ -98,6 +98,13 @@ def test_a_mission_is_flown_where_it_lies_on_earth():
     assert math.dist(sky.centre(), (30, 30, 30)) < 4  # the GPS's error and the compass's
 
 
+def test_a_mission_that_asks_for_an_absurd_speed_is_flown_within_the_limits():
+    climb = Waypoint("item", None, 30.0, speed_m_s=500.0)  # as if in cm/s
+    sky = Sky([TakeOff(20), Mission(Path("a.plan"), (climb,), "hold", ()), Hold(9)])
+    sky.run_to_step(2)
+    assert sky.said(1).count("in formation") == 1
+
+
 def test_a_setting_changed_on_the_follower_moves_both():
     sky = Sky([TakeOff(30), FormUp(), Hold(60)], settings=NO_SWEEP, link=Conditions(0.1, loss=0.3))
     sky.run_to_step(2)
