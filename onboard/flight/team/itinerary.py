@@ -85,9 +85,10 @@ class Itinerary:
                 self.unflyable = f"{task.source.name if isinstance(task, Mission) else name}: {error.cause}"
 
     def _check(self, task: Task, name: str, origin: GlobalPosition | None) -> Course:
+        after = check_task(task, name, origin, self._settings, self._aircraft, self._course)
         if origin is None and (isinstance(task, Mission) or self._course.zones):
             self._unplaced.append((task, name, self._course))
-        return check_task(task, name, origin, self._settings, self._aircraft, self._course)
+        return after
 
     def checksum(self, steps: int) -> int:
         """Of the first so many steps."""

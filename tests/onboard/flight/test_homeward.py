@@ -15,6 +15,7 @@ from formation.steps import GoTo, Hold, Land, ReturnHome, TakeOff
 from hil.point_mass.autopilot import EARTH
 from onboard.flight.navigation.battery import BatteryGauge
 from onboard.flight.state import Phase
+from onboard.flight.team.itinerary import Itinerary
 from onboard.link.channel import Conditions
 from onboard.runtime.script import Script
 from tests.onboard.flight.skies import LINE, NO_SWEEP, Sky, assert_finishes, assert_home, cruising, far_out
@@ -204,6 +205,16 @@ def test_the_plans_fence_binds_the_steps_before_it_too():
     sky = Sky([TakeOff(20), GoTo(40, 0), mission(0 + 40j)])
     sky.run_to_end()
     assert "crosses the plan's fence" in sky.causes()[0] and sky.centre()[0] < 2
+
+
+def test_a_step_that_was_refused_is_not_held_against_the_flight_once_the_origin_is_known():
+    itinerary = Itinerary(FlightSettings(), aircraft=2)
+    itinerary.foresee(mission(0 + 40j), origin=None)
+    itinerary.add(TakeOff(20), origin=None)
+    with pytest.raises(InputError, match="altitude of 150 m"):
+        itinerary.add(GoTo(altitude_m=150), origin=None)
+    itinerary.place(EARTH)
+    assert itinerary.unflyable == ""
 
 
 @pytest.mark.parametrize("told", [0, 1])
