@@ -44,19 +44,13 @@ def decode(data: bytes, source: Path, flags: int, objection: Objection, fix: str
     size = _plain_size(data)
     if size is None or objection(size):
         _check_header(io.BytesIO(data), source, objection, fix)
-    try:
-        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
-    except cv2.error:
-        image = None
-    if image is None:
-        raise _broken(source, fix)
-    return image
+    return _pixels(data, source, flags, fix)
 
 
 def decode_file(path: Path, flags: int, objection: Objection, fix: str) -> Pixels:
     with opened(path) as file:
         width, height = _check_header(file, path, objection, fix)
-    return decode(read_image_file(path, width * height), path, flags, objection, fix)
+    return _pixels(read_image_file(path, width * height), path, flags, fix)
 
 
 def is_geotiff(path: Path) -> bool:
@@ -89,6 +83,16 @@ def to_8_bits(image: Pixels, brightest: float = 0.0) -> NDArray[np.uint8]:
     if image.dtype.kind == "f" and brightest <= 1:
         return np.rint(np.clip(image, 0, 1) * 255).astype(np.uint8)
     return np.clip(image // 2 ** (bit_depth(brightest) - 8), 0, 255).astype(np.uint8)
+
+
+def _pixels(data: bytes, source: Path, flags: int, fix: str) -> Pixels:
+    try:
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+    except cv2.error:
+        image = None
+    if image is None:
+        raise _broken(source, fix)
+    return image
 
 
 def _plain_size(data: bytes) -> Size | None:

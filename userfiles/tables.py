@@ -40,7 +40,7 @@ class Table:
     @property
     def width(self) -> int:
         """How many values the first row has."""
-        return sum(map(bool, _split(self.rows[0], self.delimiter))) if self.rows else 0
+        return _count_values(self.rows[0], self.delimiter) if self.rows else 0
 
     def error(self, row: int, cause: str, fix: str) -> InputError:
         """An error that names the row's line."""
@@ -110,7 +110,8 @@ class Table:
 
     def _decimal(self, row: int, column: int, cell: str) -> Decimal:
         text = cell.lstrip("'").replace("\N{MINUS SIGN}", "-")
-        if self.delimiter != "," or not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):  # else thousands?
+        may_be_thousands = self.delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text)
+        if not may_be_thousands:
             text = text.replace(",", ".")
         if not _NUMBER.fullmatch(text):
             cause = f"{quoted(cell)} in column {column + 1} is not a number"
@@ -146,11 +147,14 @@ def read_table(path: Path) -> Table:
 
 def _header(above: list[str], row: str, delimiter: str) -> list[str]:
     """The first line that is as wide as a row, since units may follow it; failing that, the widest."""
+    row_width = _count_values(row, delimiter)
 
-    def width(line: str) -> int:
-        return sum(map(bool, _split(line, delimiter)))
+    def rank(line: str) -> tuple[bool, int, bool]:
+        width = _count_values(line, delimiter)
+        is_comment = line.startswith("# ")
+        return width == row_width, width, not is_comment
 
-    best = max(above, key=lambda line: (width(line) == width(row), width(line), line[:2] != "# "), default="")
+    best = max(above, key=rank, default="")
     return _split(best.lstrip("# "), delimiter) if best else []
 
 
@@ -163,6 +167,10 @@ def _check_widths(table: Table) -> None:
         if text.count(table.delimiter) >= width and any(_split(text, table.delimiter)[width:]):
             cause = f"has more values than the header's {width} columns"
             raise table.error(row, cause, "Use a decimal point, and name every column.")
+
+
+def _count_values(line: str, delimiter: str) -> int:
+    return sum(map(bool, _split(line, delimiter)))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
