@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from onboard.records.recordings.recording import Recording
-from onboard.records.report.evaluation import rigid_alignment
+from onboard.records.report.evaluation import interpolate, rigid_alignment, within
 from onboard.slam.arrays import Array
 
 
@@ -43,10 +43,9 @@ def ate_m(recording: Recording, tracks: dict[int, tuple[Array, Array]]) -> float
     estimated, true = [np.empty((0, 3))], [np.empty((0, 3))]
     for index, (t_ns, p_WS) in tracks.items():
         if truth := recording.aircraft[index].truth:
-            covered = (t_ns >= truth.t_ns[0]) & (t_ns <= truth.t_ns[-1])
-            t, known = t_ns[covered] - truth.t_ns[0], truth.t_ns - truth.t_ns[0]
+            covered = within(t_ns, truth.t_ns)
             estimated.append(p_WS[covered])
-            true.append(np.column_stack([np.interp(t, known, column) for column in truth.p_WS.T]))
+            true.append(interpolate(t_ns[covered], truth.t_ns, truth.p_WS))
     points, onto = np.vstack(estimated), np.vstack(true)
     if len(points) < 3:
         return None

@@ -8,14 +8,13 @@ from drivers.imu.px4 import Px4Imu
 from drivers.imu.witmotion import WitMotion
 from drivers.settings import PassiveUwb
 from drivers.source import Health
+from formation.geometry import GRAVITY_M_S2
 from onboard.records.calibration.reader import IMU_NOISE_KEYS
 from onboard.setup.findings import Finding, Verdict, judge
 from onboard.setup.watch import Observation
 from onboard.slam.arrays import Mat3, Vec3
 from onboard.slam.rig import ImuNoise, Rig
 from onboard.vehicle import Vehicle
-
-GRAVITY_M_S2 = 9.81
 
 # From a tenth of a tactical-grade unit's figures to well above a cheap one's on a shaking frame.
 _PLAUSIBLE_NOISE = {

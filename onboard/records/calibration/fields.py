@@ -41,6 +41,11 @@ class Section:
             if key not in optional and (meant := nearest(key, absent, _MISSPELT)):
                 raise self.error(key, f"unknown key {quoted(key)}", f"Did you mean '{meant}'?")
 
+    def refuse_newer(self, key: str, newest: int, default: int | None = None) -> None:
+        """`key` holds the version of the file's format."""
+        if self.number(key, 0, np.inf, "versions", default) > newest:
+            raise self.error(key, "was written by a newer Longbase", "Upgrade Longbase.")
+
     def section(self, key: str) -> "Section":
         if not isinstance(self._value(key), dict):
             raise self.error(key, "does not hold 'key: value' pairs", "Check the indentation below it.")

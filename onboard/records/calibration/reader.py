@@ -132,8 +132,7 @@ def _top(path: Path) -> Section:
 
 def _sensor(top: Section, sensor: str) -> Section:
     """Kalibr nests its sensors as cam0, cam1 or imu0; the other tools do not."""
-    if top.number("longbase_version", 0, np.inf, "versions", default=FORMAT_VERSION) > FORMAT_VERSION:
-        raise top.error("longbase_version", "was written by a newer Longbase", "Upgrade Longbase.")
+    top.refuse_newer("longbase_version", FORMAT_VERSION, default=FORMAT_VERSION)
     kind = top.text("sensor_type", sensor)
     if kind in ("camera", "imu", "uwb") and not kind.startswith(sensor):
         raise top.error("sensor_type", f"this is the file of another sensor, the {kind}", "Check the path.")

@@ -15,7 +15,14 @@ import numpy as np
 
 from onboard.records.logs import messages
 from onboard.records.logs.reader import FlightLog
-from onboard.records.report.summary import Finding, increases
+from onboard.records.report.summary import (
+    Finding,
+    dropped_records,
+    estimator_resets,
+    increases,
+    reboots,
+    running_frames,
+)
 from onboard.slam.arrays import Mat3, Vec3
 from onboard.slam.estimate import State
 
@@ -97,14 +104,14 @@ def _spells(series: Sequence[tuple[int, float]]) -> list[float]:
 
 
 def _tracking(log: FlightLog) -> Iterator[Finding]:
-    frames = [each for each in log[messages.FrameResult] if each.state != State.IDLE.value]
+    frames = running_frames(log)
     if not frames:
         return
     causes = _causes(log[messages.StatusChange], frames[-1].t_ns)
     why = f". The estimator said {_quoted(causes)}" if causes else ""
     settled = [each for each in frames if each.t_ns - frames[0].t_ns > _INITIALISING_S * 1e9]
     seen = sum(each.state == State.TRACKING.value for each in settled) / len(settled) if settled else 1.0
-    resets = int(increases([each.resets for each in log[messages.StatusChange]]).sum())
+    resets = estimator_resets(log)
     if not any(each.tracked for each in frames):
         yield Finding("tracking", "error", f"never had a pose{why}", "")
     elif resets:
@@ -272,11 +279,11 @@ def _sensors(log: FlightLog) -> Iterator[Finding]:
 
 
 def _log(log: FlightLog) -> Iterator[Finding]:
-    if any(each.name == "reboot" for each in log[messages.Command]):
+    if reboots(log):
         yield Finding("process", "error", "the flight process was restarted", "")
     elif log.cut_short:
         text = "the log ends abruptly: the process was killed, the power cut or the disk full"
         yield Finding("log", "warning", text, "")
-    if dropped := increases([each.records for each in log[messages.Dropped]]).sum():
+    if dropped := dropped_records(log):
         fix = "Log JPEG images or none, or use a faster card."
         yield Finding("disk", "warning", f"the disk was too slow, and {dropped} records were dropped", fix)

@@ -102,7 +102,7 @@ def interpolate(t_ns: Array, known_ns: Array, values: Array) -> Array:
     return np.column_stack([np.interp(t, known, column) for column in values.T])
 
 
-def _within(t_ns: Array, known_ns: Array) -> Array:
+def within(t_ns: Array, known_ns: Array) -> Array:
     return (t_ns >= known_ns[0]) & (t_ns <= known_ns[-1])
 
 
@@ -174,13 +174,13 @@ def _error_between(a: Comparison, b: Comparison) -> Array:
     """The error in the vector from one aircraft to the other, while both have a pose in one frame."""
     a_ns, b_ns = _world_ns(a.truth, a.t_ns), _world_ns(b.truth, b.t_ns)
     after = np.clip(np.searchsorted(b_ns, a_ns), 1, len(b_ns) - 1)
-    together = _within(a_ns, b_ns) & (b_ns[after] - b_ns[after - 1] < 0.5e9)
+    together = within(a_ns, b_ns) & (b_ns[after] - b_ns[after - 1] < 0.5e9)
     together &= (b.epoch[after] == a.epoch) & (b.epoch[after - 1] == a.epoch)
     return (interpolate(a_ns, b_ns, b.error) - a.error)[together]
 
 
 def _closest_m(a: Truth, b: Truth) -> float:
-    both = _within(a.world_t_ns, b.world_t_ns)
+    both = within(a.world_t_ns, b.world_t_ns)
     between = interpolate(a.world_t_ns[both], b.world_t_ns, b.p_WS) - a.p_WS[both]
     return float(np.linalg.norm(between, axis=1).min(initial=np.inf))
 
@@ -192,7 +192,7 @@ def _geometry(index: int, logs: dict[int, FlightLog], truths: dict[int, Truth]) 
     if not depth_m.any():
         t_ns = np.array([each.t_ns for each in log[Motion]], np.int64)
         depth_m = np.array([each.depth_m for each in log[Motion]])
-    known = (depth_m > 0) & _within(t_ns, truth.t_ns)
+    known = (depth_m > 0) & within(t_ns, truth.t_ns)
     t_ns, depth_m = t_ns[known], depth_m[known]
     world_ns = _world_ns(truth, t_ns)
 

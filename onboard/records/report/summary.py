@@ -84,22 +84,39 @@ def increases(totals: list[int]) -> Array:
     return np.where(steps < 0, totals, steps)
 
 
+def running_frames(log: FlightLog) -> list[messages.FrameResult]:
+    """Those that came while the estimator was not idle."""
+    return [each for each in log[messages.FrameResult] if each.state != State.IDLE.value]
+
+
+def estimator_resets(log: FlightLog) -> int:
+    """Not counting restarts of the process."""
+    return int(increases([each.resets for each in log[messages.StatusChange]]).sum())
+
+
+def reboots(log: FlightLog) -> int:
+    return sum(each.name == "reboot" for each in log[messages.Command])
+
+
+def dropped_records(log: FlightLog) -> int:
+    return int(increases([each.records for each in log[messages.Dropped]]).sum())
+
+
 def aircraft_figures(log: FlightLog) -> AircraftFigures:
-    frames = [each for each in log[messages.FrameResult] if each.state != State.IDLE.value]
+    frames = running_frames(log)
     tracked = [each for each in frames if each.tracked]
     latency_ms = np.array([each.latency_ms for each in frames] or [0.0])
-    reboots = sum(each.name == "reboot" for each in log[messages.Command])
     return AircraftFigures(
         frames=len(frames),
         tracked_frames=len(tracked),
-        resets=int(increases([each.resets for each in log[messages.StatusChange]]).sum()) + reboots,
+        resets=estimator_resets(log) + reboots(log),
         sent_kB_s=_sent_kB_s(log[messages.Link], frames),
         latency_ms=Latency(
             float(latency_ms.mean()), float(np.percentile(latency_ms, 99)), float(latency_ms.max())
         ),
         idle_frames=len(log[messages.FrameResult]) - len(frames),
         first_pose_s=(tracked[0].t_ns - frames[0].t_ns) * 1e-9 if tracked else None,
-        dropped_records=int(increases([each.records for each in log[messages.Dropped]]).sum()),
+        dropped_records=dropped_records(log),
     )
 
 

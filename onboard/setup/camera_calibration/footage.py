@@ -79,6 +79,5 @@ def _readout_in_stamps_s(path: Path) -> float | None:
     if not path.exists():
         return None
     top = Section(read_document(path))
-    if top.number("version", 0, np.inf, "versions") > STAMPS_VERSION:
-        raise top.error("version", "was written by a newer Longbase", "Upgrade Longbase.")
+    top.refuse_newer("version", STAMPS_VERSION)
     return top.number("readout_time", 0, 1, "seconds")
