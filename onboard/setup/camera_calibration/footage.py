@@ -10,7 +10,7 @@ from onboard.records.recordings.sensor_tables import read_frames, read_imu, read
 from onboard.setup.camera_calibration.calibrate import MOST_VIEWS, Footage
 from onboard.setup.camera_calibration.imu_record import ImuRecord
 from onboard.setup.camera_calibration.target import Target
-from onboard.setup.collect import STAMPS_FILE, STAMPS_VERSION
+from onboard.setup.collect.recording import STAMPS_FILE, STAMPS_VERSION
 from userfiles import images
 from userfiles.documents import read_document
 from userfiles.errors import InputError

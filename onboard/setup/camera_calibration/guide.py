@@ -12,7 +12,7 @@ from onboard.setup.camera_calibration.coverage import Coverage, is_too_fast
 from onboard.setup.camera_calibration.footage import SEARCH_PERIOD_NS
 from onboard.setup.camera_calibration.imu_record import ImuRecord
 from onboard.setup.camera_calibration.target import Target, View
-from onboard.setup.collect import recording_sensors
+from onboard.setup.collect.recording import recording_sensors
 from onboard.slam.arrays import Array, Mat3
 from onboard.vehicle import Vehicle
 

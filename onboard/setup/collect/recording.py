@@ -1,8 +1,8 @@
-"""Collects what the calibrations need from the aircraft's own sensors."""
+"""Records the camera and the IMU together, for the camera's calibration."""
 
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -10,45 +10,18 @@ import cv2
 
 from drivers.samples import Frame, ImuSample
 from drivers.sensors import Sensors
-from drivers.settings import PassiveUwb
 from formation.px4 import NoAutopilot, Px4
 from onboard.records.calibration.reader import read_camera
-from onboard.setup.watch import SensorWatch, wait_until
+from onboard.setup.collect.waiting import TIMEOUT_S, NoData, require_samples
 from onboard.vehicle import Vehicle
 from userfiles.errors import InputError
 
 STAMPS_FILE, STAMPS_VERSION = "stamps.yaml", 1
 
 _IMU_HEADER = "timestamp,omega_x,omega_y,omega_z,alpha_x,alpha_y,alpha_z"
-_START_TIMEOUT_S = 10.0
 _QUEUED_FRAMES = 100
 # Kalibr's bag creator takes a stamp's last nine digits as nanoseconds, and needs some before them.
 _KALIBR_EPOCH_NS = 10**18
-
-
-class NoData(Exception):
-    """A sensor delivers nothing. The message gives the cause and the fix."""
-
-
-def collect_ranges(
-    vehicle: Vehicle, peer: int, next_distance_m: Callable[[], float | None], duration_s: float, out: Path
-) -> None:
-    """Range for a while at each distance until there is none. Rows are added to `out` as they come."""
-    if isinstance(vehicle.uwb, PassiveUwb):
-        raise NoData("this aircraft's module is passive. Calibrate on the aircraft that hears the ranges.")
-    watch, sensors = SensorWatch(), Sensors(time.monotonic_ns)
-    sensors.add_uwb(vehicle.uwb, vehicle.modules, watch.range)
-    with sensors:
-        _require_samples(sensors)
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with out.open("x", encoding="utf-8", buffering=1) as table:
-            table.write("true_m,measured_m\n")
-            while (true_m := next_distance_m()) is not None:
-                seen = watch.observe(time.monotonic_ns, duration_s)
-                ranges_m = sorted(sample.range_m for sample in seen.ranges if sample.peer == peer)
-                table.writelines(f"{true_m},{range_m}\n" for range_m in ranges_m)
-                median = f", median {ranges_m[len(ranges_m) // 2]:.2f} m" if ranges_m else ""
-                print(f"  {len(ranges_m)} ranges{median}")
 
 
 class CalibrationRecording:
@@ -70,7 +43,7 @@ class CalibrationRecording:
 
     def next_frame(self) -> Frame:
         try:
-            return self._arrived.get(timeout=_START_TIMEOUT_S)
+            return self._arrived.get(timeout=TIMEOUT_S)
         except queue.Empty:
             raise NoData("the camera's frames have stopped. Check its cable.") from None
 
@@ -114,7 +87,7 @@ def recording_sensors(vehicle: Vehicle, folder: Path) -> Iterator[CalibrationRec
                 stack.enter_context(Px4(vehicle.autopilot.connection)).stream_imu(imu.rate_hz, imu.feed)
             except NoAutopilot as error:
                 raise NoData(str(error)) from None
-        _require_samples(sensors)
+        require_samples(sensors)
         recording.newest_frame(after_ns=time.monotonic_ns())  # earlier ones may have no IMU round them
         yield recording
 
@@ -126,10 +99,3 @@ def record_every_frame(vehicle: Vehicle, folder: Path, duration_s: float) -> tup
         while (frame := recording.next_frame()).t_ns <= end_ns:
             recording.keep(frame)
     return recording.kept, len(recording.samples)
-
-
-def _require_samples(sensors: Sensors) -> None:
-    if not wait_until(lambda: all(health.samples for health in sensors.health().values()), _START_TIMEOUT_S):
-        silent = (health for health in sensors.health().values() if not health.samples)
-        no_peer = "no peer's module answers. Switch it on, and check uwb_id."
-        raise NoData("\n".join(health.problem or no_peer for health in silent))
