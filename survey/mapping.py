@@ -137,7 +137,7 @@ def _summarise(
         range_bias_m={f"uav{a}-uav{b}": bias_m for (a, b), bias_m in flight.range_bias_m.items()},
         keyframes=len(flight.keyframes),
         tie_points=len(refinement.points_W),
-        sightings=refinement.sightings,
+        sightings=refinement.observations,
         revisits=refinement.revisits,
         reprojection_px=refinement.reprojection_px,
         depth_maps=len(fusion.depth_maps),

@@ -125,7 +125,7 @@ def _figures(summary: MapSummary) -> Element:
     flight = [
         ["Keyframes", f"{summary.keyframes:,}"],
         ["Tie points", f"{summary.tie_points:,}"],
-        ["Sightings", f"{summary.sightings:,}"],
+        ["Observations", f"{summary.sightings:,}"],
         ["Pairs of keyframes tied across passes", f"{summary.revisits:,}"],
         ["Depth maps", f"{summary.depth_maps:,}"],
         *([f"Range bias, {pair}", f"{bias_m:+z.3f} m"] for pair, bias_m in summary.range_bias_m.items()),

@@ -26,7 +26,7 @@ class MapSummary(Struct):
     range_bias_m: dict[str, float]  # by pair, as "uav0-uav1"; zero unless the flight proves one
     keyframes: int
     tie_points: int
-    sightings: int
+    sightings: int  # observations of the tie points; version 1 of the format named the key
     revisits: int
     reprojection_px: float
     depth_maps: int

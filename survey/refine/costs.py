@@ -1,6 +1,6 @@
 """The live estimator's terms as costs for either solver. See docs/map.md#refinement.
 
-A call into Python costs more than a hundred sightings do, so one cost holds a whole cluster,
+A call into Python costs more than a hundred observations do, so one cost holds a whole cluster,
 or seconds of ranges. A pose's parameters are its step (see `pose.plus`) from a reference pose.
 """
 

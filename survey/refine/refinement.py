@@ -29,7 +29,7 @@ _ERROR_BINS_PX = np.geomspace(1e-3, 1e3, 2000)
 @dataclass(frozen=True)
 class Refinement:
     points_W: Array
-    sightings: int
+    observations: int
     revisits: int  # pairs of keyframes tied across passes
     reprojection_px: float  # median
     left_out: Keyframes
@@ -52,7 +52,7 @@ def refine(flight: Flight, progress: Progress) -> Refinement:
     clusters = _drop_unproven_bias(flight, clusters, cost, stage("Bundle adjustment", 0.75, 1.0))
     return Refinement(
         points_W=np.vstack([cluster.points for cluster in clusters]),
-        sightings=sum(len(cluster.seen) for cluster in clusters),
+        observations=sum(len(cluster.seen) for cluster in clusters),
         revisits=sum(cluster.revisits for cluster in clusters),
         reprojection_px=_median_error_px(flight, clusters),
         left_out=left_out,

@@ -22,15 +22,15 @@ from survey.flight import Flight
 from survey.refine.partners import choose_anchors, choose_hubs, choose_partners, other_pass
 
 _CORNERS = 126  # one for each cell of the corner finder's grid
-_POSE_DOUBT_PX = 0.7  # what the poses add to a sighting's error before they are refined
+_POSE_DOUBT_PX = 0.7  # what the poses add to an observation's error before they are refined
 _STRAY_PX = 2.0
 _LOOSEST_DEPTH = 0.1  # share of the distance
-_FEWEST_SIGHTINGS, _FEWEST_POINTS = 3, 6
+_FEWEST_OBSERVATIONS, _FEWEST_POINTS = 3, 6
 
 
 @dataclass
 class Cluster:
-    """Points born in one keyframe, the anchor, with all their sightings."""
+    """Points born in one keyframe, the anchor, with all their observations."""
 
     keyframes: Array  # the anchor is first; `seen.pose` counts along this
     points: Array
@@ -66,18 +66,19 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     distances_m = np.linalg.norm(seeds.position - seeds.origin, axis=1)
     prior = np.eye(3) / (0.04 * distances_m**2)[:, None, None]
     seeds.ids = born.ids = np.arange(len(seeds))
-    sightings, settled_m, reached_m = [born], 0.0, 0.0
+    by_keyframe = [born]
+    settled_m = reached_m = 0.0  # the longest baseline at the last triangulation, and so far
 
     def triangulate() -> Observations:
-        seen = _observations(sightings)
+        seen = _observations(by_keyframe)
         doubted = np.hypot(seen.sigmas, _POSE_DOUBT_PX * pixel)
         information = settle(poses, seeds.position, replace(seen, sigmas=doubted), 4)
         seeds.covariance = np.linalg.inv(information + prior)
         return seen
 
     for row, k in enumerate(partners, 1):
-        sightings.append(_sight(flight, k, seeds, far[k]))
-        if len(sightings[-1]) >= _FEWEST_POINTS and not far[k]:
+        by_keyframe.append(_observe(flight, k, seeds, far[k]))
+        if len(by_keyframe[-1]) >= _FEWEST_POINTS and not far[k]:
             reached_m = max(reached_m, baselines_m[row])
         if reached_m > max(1.5 * settled_m, 0.02 * np.median(distances_m)):
             triangulate()
@@ -89,7 +90,7 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     typical = np.bincount(seen.point, seen.sigmas, len(seeds)) / np.maximum(counts, 1)
     seen.sigmas = np.where(seen.pose == 0, typical[seen.point], seen.sigmas)
     doubt = np.sqrt(np.trace(seeds.covariance, axis1=1, axis2=2)) / distances_m
-    seen = seen[((counts >= _FEWEST_SIGHTINGS) & (doubt < _LOOSEST_DEPTH))[seen.point]]
+    seen = seen[((counts >= _FEWEST_OBSERVATIONS) & (doubt < _LOOSEST_DEPTH))[seen.point]]
     seen = seen[(np.bincount(seen.pose) >= _FEWEST_POINTS)[seen.pose]]
     seen = seen[(np.bincount(seen.point) >= 2)[seen.point]]
     if not np.any(seen.pose == 0):
@@ -100,7 +101,7 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     return Cluster(keyframes[used], seeds.position[kept], seen, int(far[keyframes[used]].sum()))
 
 
-def _sight(flight: Flight, k: int, seeds: Points, drifted: bool) -> Sightings:
+def _observe(flight: Flight, k: int, seeds: Points, drifted: bool) -> Sightings:
     view, image, clearance = flight.view(k), Pyramid.of(flight.image(k)), flight.owner(k).clearance
     if drifted:
         return flow.sight(view, image, clearance, seeds)
@@ -108,17 +109,17 @@ def _sight(flight: Flight, k: int, seeds: Points, drifted: bool) -> Sightings:
     return flow.sightings_of(view, seeds, found)
 
 
-def _observations(sightings: list[Sightings]) -> Observations:
+def _observations(by_keyframe: list[Sightings]) -> Observations:
     return Observations(
-        pose=np.repeat(np.arange(len(sightings)), [len(each) for each in sightings]),
-        point=np.concatenate([each.ids for each in sightings]),
-        rays=np.concatenate([each.rays for each in sightings]),
-        sigmas=np.concatenate([each.sigmas for each in sightings]),
+        pose=np.repeat(np.arange(len(by_keyframe)), [len(each) for each in by_keyframe]),
+        point=np.concatenate([each.ids for each in by_keyframe]),
+        rays=np.concatenate([each.rays for each in by_keyframe]),
+        sigmas=np.concatenate([each.sigmas for each in by_keyframe]),
     )
 
 
 def _agreeing(poses: Array, points: Array, seen: Observations, pixel: float) -> Array:
-    """The sightings whose error is like the others' in their image. What they share is the pose's error."""
+    """The observations that err like the others in their image. What they share is the pose's error."""
     agreeing = np.zeros(len(seen), bool)
     for row, T_WC in enumerate(poses):
         if len(rows := np.flatnonzero(seen.pose == row)) >= _FEWEST_POINTS:
@@ -130,7 +131,7 @@ def _agreeing(poses: Array, points: Array, seen: Observations, pixel: float) -> 
 
 
 def settle(poses: Array, points: Array, seen: Observations, iterations: int) -> Array:
-    """Move each point to where its sightings put it, under the Cauchy loss. Returns its information."""
+    """Move each point to where its observations put it, under the Cauchy loss. Returns its information."""
     for _ in range(iterations):
         equations = point_equations(poses, points, seen)
         distances2 = np.sum((points - poses[0, :3, 3]) ** 2, axis=1)

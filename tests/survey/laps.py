@@ -1,4 +1,4 @@
-"""A pair flying laps for as long as is wanted, with sightings by geometry and no images."""
+"""A pair flying laps for as long as is wanted, with observations by geometry and no images."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
