@@ -9,7 +9,7 @@ from onboard.setup.findings import Finding, judge
 from onboard.slam.painted_flight import PaintedFlight
 from onboard.slam.settings import SlamSettings
 
-_FILLING_S, _TIMED_S = 5.0, 3.0  # the first is for the window
+_FILLING_S, _TIMED_S = 5.0, 3.0  # the window fills before the timing starts
 _WIDTHS_PER_S = 0.06  # about 7 m/s at 70 m
 _ROUGHNESS = 1.5  # what real images cost, over painted ones
 _OTHER_WORK = 1.0  # the drivers, the link, the log and the flight logic, over the estimator
@@ -41,9 +41,11 @@ def measure_load(
 
 def judge_load(load: Load, resolution: tuple[int, int], rate_hz: float) -> Finding:
     """Each of the two threads has one core at most."""
-    too_slow = max(load) > _FULL or (1 + _OTHER_WORK) * sum(load) > _FULL * (os.cpu_count() or 1)
+    cores = os.cpu_count() or 1
+    too_slow = max(load) > _FULL or (1 + _OTHER_WORK) * sum(load) > _FULL * cores
+    will = "will not" if too_slow else "will"
     detail = (
-        f"it will {'not ' * too_slow}keep up with {resolution[0]}x{resolution[1]} at {rate_hz:g} Hz: "
+        f"it {will} keep up with {resolution[0]}x{resolution[1]} at {rate_hz:g} Hz: "
         f"tracking needs about {load.tracking:.0%} of a core, and mapping {load.mapping:.0%}"
     )
     fix = "Lower camera.rate_hz or the resolution, or use a faster computer. As it is, it will shed work."

@@ -13,8 +13,10 @@ MIN_FREE_MB = 200  # a battery's worth of log, without images
 
 
 def check_link(vehicle: Vehicle, endpoint: Endpoint) -> Iterator[Finding]:
-    counters, answering = endpoint.counters, sum(endpoint.clock(peer.index).ready for peer in vehicle.peers)
-    may_start = vehicle.flight.muster_s is not None and 2 * answering >= len(vehicle.peers)  # a majority
+    counters = endpoint.counters
+    answering = sum(endpoint.clock(peer.index).ready for peer in vehicle.peers)
+    majority = 2 * answering >= len(vehicle.peers)  # of the team, with this aircraft
+    may_start = vehicle.flight.muster_s is not None and majority
     for peer in vehicle.peers:
         name, clock = f"uav{peer.index}", endpoint.clock(peer.index)
         if not clock.ready:

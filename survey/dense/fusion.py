@@ -36,7 +36,8 @@ class Fusion:
         cells = self.grid.cells(depths.points()[np.isfinite(depths.depth)])
         if not len(cells):
             return
-        for tile in np.unique(np.floor(cells[:, 1] / TILE) + 1j * np.floor(cells[:, 0] / TILE)):
+        rows, columns = np.floor(cells[:, 1] / TILE), np.floor(cells[:, 0] / TILE)
+        for tile in np.unique(rows + 1j * columns):  # complex numbers sort far faster than pairs
             self._touching[int(tile.real), int(tile.imag)].append(len(self.depth_maps))
         self.depth_maps.append((replace(depths, sigma=depths.sigma.astype(np.float16)), reference))
 

@@ -182,8 +182,10 @@ class ImuCost(Cost):
     def errors(self, poses: Array, others: Array, linearise: bool) -> tuple[Array, Array | None]:
         x = Variables(poses, others[:18].reshape(2, 9), others[18:], _NO_POINTS)
         (error,), (J,) = self._term.errors_and_jacobians(x)
-        a, b = J[:, :END_COLUMNS], J[:, END_COLUMNS:]
-        return error, np.hstack([a[:, :6], b[:, :6], a[:, 6:15], b[:, 6:15], a[:, 15:] + b[:, 15:]])
+        by_pose_a, by_motion_a, by_calibration_a = np.hsplit(J[:, :END_COLUMNS], [6, 15])
+        by_pose_b, by_motion_b, by_calibration_b = np.hsplit(J[:, END_COLUMNS:], [6, 15])
+        by_calibration = by_calibration_a + by_calibration_b
+        return error, np.hstack([by_pose_a, by_pose_b, by_motion_a, by_motion_b, by_calibration])
 
 
 class PriorCost(Cost):

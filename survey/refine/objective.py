@@ -33,7 +33,8 @@ class Objective:
     """Its unknowns are one vector, `x`. Without `range_bias`, the ranges are taken to be as calibrated."""
 
     def __init__(self, flight: Flight, range_bias: bool) -> None:
-        self._flight, self._range_bias, keyframes = flight, range_bias, flight.keyframes
+        self._flight, self._range_bias = flight, range_bias
+        keyframes = flight.keyframes
         self.x = np.empty(0)
         self._steps = self._add_unknowns(np.zeros((len(keyframes), 6)))
         self._motions = self._add_unknowns(keyframes.motion)
@@ -69,8 +70,10 @@ class Objective:
     def sections(self, clusters: Iterable[Cluster], widening: float) -> Iterator[Section]:
         """Every term once, in order of time, as the clusters must be."""
         flight, times_ns, links = self._flight, self._times_ns, self._flight.links()
-        priors, waiting = list(self._keyframe_priors()), iter(clusters)
-        cluster, terms = next(waiting, None), list(self._calibration_priors())
+        priors = list(self._keyframe_priors())
+        terms = list(self._calibration_priors())  # these go into the first section
+        waiting = iter(clusters)
+        cluster = next(waiting, None)
         edges_ns = np.unique(np.sort(times_ns)[::_KEYFRAMES_FOR_EACH_SECTION]).tolist()
         for from_ns, to_ns in pairwise([*edges_ns, int(times_ns.max()) + 1]):
             inside = (times_ns >= from_ns) & (times_ns < to_ns)
@@ -149,7 +152,8 @@ class Objective:
                     aircraft.rig.uwb.noise_m,
                     self._flight.range_weight,
                 )
-                self._ranged.add(pair := (min(own, peer), max(own, peer)))
+                pair = min(own, peer), max(own, peer)
+                self._ranged.add(pair)
                 columns = np.r_[self._steps[rows].ravel(), self._biases[pair]]
                 yield Term(RangeCost(keyframes.T_WC[rows], term), columns)
 

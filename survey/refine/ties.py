@@ -90,9 +90,12 @@ def _follow(flight: Flight, anchor: int, partners: Array, seeds: Points, born: S
     typical = np.bincount(seen.point, seen.sigmas, len(seeds)) / np.maximum(counts, 1)
     seen.sigmas = np.where(seen.pose == 0, typical[seen.point], seen.sigmas)
     doubt = np.sqrt(np.trace(seeds.covariance, axis1=1, axis2=2)) / distances_m
-    seen = seen[((counts >= _FEWEST_OBSERVATIONS) & (doubt < _LOOSEST_DEPTH))[seen.point]]
-    seen = seen[(np.bincount(seen.pose) >= _FEWEST_POINTS)[seen.pose]]
-    seen = seen[(np.bincount(seen.point) >= 2)[seen.point]]
+    sound_points = (counts >= _FEWEST_OBSERVATIONS) & (doubt < _LOOSEST_DEPTH)
+    seen = seen[sound_points[seen.point]]
+    tied_poses = np.bincount(seen.pose) >= _FEWEST_POINTS
+    seen = seen[tied_poses[seen.pose]]
+    still_shared = np.bincount(seen.point) >= 2
+    seen = seen[still_shared[seen.point]]
     if not np.any(seen.pose == 0):
         return None
     used, pose_rows = np.unique(seen.pose, return_inverse=True)

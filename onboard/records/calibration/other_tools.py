@@ -29,11 +29,7 @@ _KALIBR_YAML = "Give the camchain YAML file that Kalibr wrote beside it."
 _UNREADABLE = (
     ("Calibration results", "is Kalibr's text report", _KALIBR_YAML),
     ("%PDF", "is a PDF report", _KALIBR_YAML),
-    (
-        "<opencv_storage",
-        "is OpenCV's XML storage",
-        "Have OpenCV write it again, as a .yml file.",
-    ),
+    ("<opencv_storage", "is OpenCV's XML storage", "Have OpenCV write it again, as a .yml file."),
     ("[image]", "is ROS's old INI format", "Give the ost.yaml that camera_calibration wrote beside it."),
     ("PK\x03\x04", "is an archive, such as NumPy's .npz", "Write its values as ROS camera_info YAML."),
     ("\x1f\x8b\x08", "is a compressed archive", "Unpack it. From ROS's calibrationdata, give ost.yaml."),
@@ -96,8 +92,9 @@ def _basalt(top: Section) -> CameraCalibration:
     if first.text("camera_type") not in _BASALT_MODELS:
         raise camera.unsupported(first, "camera_type", "Basalt")
     model, names = _BASALT_MODELS[first.text("camera_type")]
-    sides = top.numbers("resolution").tolist()[:2]
-    size, values = camera.image_size(top, "resolution", [*sides, 0, 0][:2]), first.section("intrinsics")
+    sides = [*top.numbers("resolution").tolist(), 0, 0]  # a side that is missing is refused as 0
+    size = camera.image_size(top, "resolution", sides[:2])
+    values = first.section("intrinsics")
     intrinsics = camera.intrinsics(first, "intrinsics", values.named(*_PINHOLE), size)
     distortion = camera.distortion(first, "intrinsics", model, values.named(*names) or [0.0] * 4)
     most_ns = camera.MAX_TIME_OFFSET_S * 1e9

@@ -35,9 +35,8 @@ def store_camera(
     if sigmas:
         fields["sigmas"] = {name: [float(f"{x:.2g}") for x in values] for name, values in sigmas.items()}
     content = {"longbase_version": FORMAT_VERSION, "about": about, "cam0": fields}
-    text = (
-        json.dumps(json.loads(encode(content)), indent=1) if path.suffix.lower() == ".json" else dump(content)
-    )
+    as_json = path.suffix.lower() == ".json"
+    text = json.dumps(json.loads(encode(content)), indent=1) if as_json else dump(content)
     try:
         return replace_file(path, text, read_camera)
     except InputError as error:

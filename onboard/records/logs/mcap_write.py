@@ -1,7 +1,7 @@
 """Writes an MCAP file: zstd chunks with their indexes, and a summary at the end.
 
-The file is the one that the library's own writer makes. That builds each message field by field,
-which takes several times as long as this, and a log has 300 messages a second.
+This redoes the library's writer on purpose, for speed, and makes the same file. The library builds each
+message field by field, which takes several times as long, and a log has 300 messages a second.
 """
 
 import struct

@@ -41,7 +41,7 @@ class Spool:
 
     def _run(self) -> None:
         flushed_s = time.monotonic()
-        while self._jobs or not self._closing.wait(_WAKE_PERIOD_S) or self._jobs:
+        while self._wait_for_work():
             if self._jobs:
                 with self._lock:
                     job, holds_image = self._jobs.popleft()
@@ -50,6 +50,13 @@ class Spool:
             if time.monotonic() - flushed_s >= self._flush_period_s:
                 flushed_s = time.monotonic()
                 self._attempt(self._flush)
+
+    def _wait_for_work(self) -> bool:
+        """Sleeps for a moment if the queue is empty. False once it is closing and all is done."""
+        if self._jobs:
+            return True
+        closing = self._closing.wait(_WAKE_PERIOD_S)
+        return not closing or bool(self._jobs)  # a job may have come during the wait
 
     def _attempt(self, job: Callable[[], None]) -> None:
         """One record that cannot be written must not cost the rest of the log."""

@@ -29,11 +29,11 @@ def relate_clocks(logs: dict[int, FlightLog]) -> dict[int, ClockRelation]:
     clocks = {min(logs): ClockRelation()}
     for _ in logs:  # each pass reaches the neighbours of those reached before
         for index in sorted(logs.keys() - clocks.keys()):
-            offsets = [
-                (shared_ns := clocks[known].shared_ns(known_ns), own_ns - shared_ns)
-                for known in clocks
-                for known_ns, own_ns in _simultaneous(logs[known], logs[index])
-            ]
+            offsets = []
+            for known, clock in clocks.items():
+                for known_ns, own_ns in _simultaneous(logs[known], logs[index]):
+                    shared_ns = clock.shared_ns(known_ns)
+                    offsets.append((shared_ns, own_ns - shared_ns))
             if offsets:
                 clocks[index] = _line_through(sorted(offsets))
     return clocks

@@ -77,8 +77,9 @@ class LogWriter:
 
     def _create_log(self) -> BinaryIO:
         """A restarted process must not overwrite the log of what killed it."""
-        parts = (f"{self._name}.mcap" if n == 1 else f"{self._name}.{n}.mcap" for n in count(1))
-        return next(path for part in parts if not os.path.lexists(path := self._folder / part)).open("xb")
+        names = (f"{self._name}.mcap" if n == 1 else f"{self._name}.{n}.mcap" for n in count(1))
+        unused = next(name for name in names if not os.path.lexists(self._folder / name))
+        return (self._folder / unused).open("xb")
 
     def _open_channel(self, kind: type[Message]) -> int:
         topic = f"/{self._name}/{TOPICS[kind]}"

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from onboard.records.logs import messages
 from onboard.records.report.closures import closure_errors
 from onboard.records.report.evaluation import Evaluation, stereo_angle_deg
-from onboard.records.report.series import Track
+from onboard.records.report.series import GAP_S, Track
 from onboard.records.report.summary import increases
 from onboard.slam.arrays import Array
 
@@ -189,13 +189,8 @@ class _Painter:
         for track in self._team:
             if found := self._comparisons.get(track.index):
                 t_s, error = track.seconds(found.t_ns), np.linalg.norm(found.error, axis=1)
-                _line(
-                    axes,
-                    t_s,
-                    np.where(np.diff(t_s, prepend=t_s[0]) > 0.5, np.nan, error),
-                    _colour(track),
-                    track.name,
-                )
+                after_gap = np.diff(t_s, prepend=t_s[0]) > GAP_S
+                _line(axes, t_s, np.where(after_gap, np.nan, error), _colour(track), track.name)
         return _finish(
             axes, "Position error", "Against the truth, after one rigid alignment for all aircraft."
         )

@@ -211,10 +211,8 @@ def _geometry(index: int, logs: dict[int, FlightLog], truths: dict[int, Truth]) 
 
 
 def _angle(geometries: list[Geometry]) -> Angle:
-    angle, target = (
-        _joined([each.angle_deg for each in geometries]),
-        _joined([each.target_deg for each in geometries]),
-    )
+    angle = _joined([each.angle_deg for each in geometries])
+    target = _joined([each.target_deg for each in geometries])
     if (held := np.isfinite(target)).any():
         return Angle(float(np.median(angle[held])), float(np.percentile(np.abs(angle - target)[held], 95)))
     return Angle(float(np.median(angle)) if len(angle) else None, None)

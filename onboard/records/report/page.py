@@ -1,6 +1,7 @@
 """Lays the report out, with what went wrong first."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -201,7 +202,10 @@ def _said_together(events: list[_Event], aircraft: int) -> Iterator[_Event]:
         group.append(event)
     for group in groups:
         t_s, _, level, text = group[0]
-        yield from [(t_s, "all", level, text)] if len(group) == aircraft > 1 else group
+        if aircraft > 1 and len(group) == aircraft:
+            yield t_s, "all", level, text
+        else:
+            yield from group
 
 
 def _events_of(log: FlightLog) -> Iterator[tuple[int, str, str]]:
@@ -210,8 +214,8 @@ def _events_of(log: FlightLog) -> Iterator[tuple[int, str, str]]:
     for command in log[messages.Command]:
         if command.cause:
             yield command.t_ns, "warning", f"Estimator started again: {command.cause}"
-    said = None
-    for change in log[messages.StatusChange]:
-        if said != (said := (change.state, wording(change.cause))):
-            level = {"lost": "error", "coasting": "warning"}.get(change.state, "info")
-            yield change.t_ns, level, f"Estimator {change.state}" + f": {change.cause}" * bool(change.cause)
+    for _, alike in groupby(log[messages.StatusChange], lambda each: (each.state, wording(each.cause))):
+        change = next(alike)  # the rest differ only in their figures
+        level = {"lost": "error", "coasting": "warning"}.get(change.state, "info")
+        cause = f": {change.cause}" if change.cause else ""
+        yield change.t_ns, level, f"Estimator {change.state}{cause}"

@@ -11,7 +11,7 @@ from onboard.records.logs.timeline import ClockRelation, relate_clocks
 from onboard.records.report.evaluation import Evaluation
 from onboard.slam.arrays import Array
 
-_GAP_S = 0.5  # a line is broken where poses are further apart than this
+GAP_S = 0.5  # a line is broken where poses are further apart than this
 
 
 @dataclass
@@ -60,16 +60,15 @@ class Track:
     def camera_position(self) -> Array:
         """In the shared frame."""
         motions = self.log[messages.Motion]
-        p, q = (
-            np.reshape([each.p_WS for each in motions], (-1, 3)),
-            np.reshape([each.q_WS for each in motions], (-1, 4)),
-        )
-        lever = self.log.header.rig.T_SC[:3, 3]
-        return p + lever + 2 * np.cross(q[:, :3], np.cross(q[:, :3], lever) + q[:, 3:] * lever)
+        p_WS = np.reshape([each.p_WS for each in motions], (-1, 3))
+        q_WS = np.reshape([each.q_WS for each in motions], (-1, 4))
+        p_SC = self.log.header.rig.T_SC[:3, 3]
+        xyz, w = q_WS[:, :3], q_WS[:, 3:]
+        return p_WS + p_SC + 2 * np.cross(xyz, np.cross(xyz, p_SC) + w * p_SC)  # p_SC, turned by q_WS
 
     def broken(self, values: Array) -> Array:
         """One value for each pose, with a NaN wherever a line should not be drawn through."""
-        breaks = np.flatnonzero((np.diff(self.t_s) > _GAP_S) | (np.diff(self.epoch) != 0)) + 1
+        breaks = np.flatnonzero((np.diff(self.t_s) > GAP_S) | (np.diff(self.epoch) != 0)) + 1
         return np.insert(values.astype(float), breaks, np.nan, axis=0)
 
     def map_points(self) -> Array:
@@ -96,7 +95,7 @@ class Track:
         for peer in team:
             if peer is not self and len(peer.t_s):
                 after = np.minimum(np.searchsorted(peer.t_s, self.t_s), len(peer.t_s) - 1)
-                together = (np.abs(peer.t_s[after] - self.t_s) < _GAP_S) & (peer.epoch[after] == self.epoch)
+                together = (np.abs(peer.t_s[after] - self.t_s) < GAP_S) & (peer.epoch[after] == self.epoch)
                 there = np.column_stack(
                     [np.interp(self.t_s, peer.t_s, axis) for axis in peer.camera_position.T]
                 )

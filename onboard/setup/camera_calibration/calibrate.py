@@ -1,5 +1,6 @@
 """From the views of a target, and the IMU if there is one, to a calibration or a refusal."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -85,7 +86,7 @@ def _usable(footage: Footage, target: Target) -> Sequence[View]:
         views = [view for view, kept in zip(views, felt, strict=True) if kept]
         if len(views) < fewest:
             raise Uncalibrated("the IMU's stamps do not overlap the images'. Stamp both on one clock.")
-    views = views[:: -(-len(views) // MOST_VIEWS)]
+    views = views[:: math.ceil(len(views) / MOST_VIEWS)]
     return one_way_up(views, footage.size, imu) if imu and target.kind == "chessboard" else views
 
 

@@ -37,7 +37,8 @@ def read_footage(folder: Path, target: Target, progress: Callable[[float], None]
             return "is {}x{}, which is too large".format(*size)
         return "" if size == sizes[0] else "is {}x{}, but the first image is {}x{}".format(*size, *sizes[0])
 
-    imu, views = ImuRecord(*read_imu(read_rows(table))) if table else None, []
+    imu = ImuRecord(*read_imu(read_rows(table))) if table else None
+    views = []
     for done, (t_ns, path) in enumerate(shots, 1):
         image = images.to_8_bits(images.decode_file(path, images.AS_GREY, objection, _FIX))
         if view := target.find(image, t_ns):

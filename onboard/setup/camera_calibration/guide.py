@@ -1,7 +1,6 @@
 """Records a calibration from the aircraft's own sensors, and tells the user how to move meanwhile."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,14 +60,13 @@ def record_guided(
     with recording_sensors(vehicle, folder) as recording:
         frame = recording.next_frame()
         height, width = frame.image.shape
-        guide, end_ns = Guide(target, (width, height), vehicle.T_BS[:3, :3]), frame.t_ns + longest_s * 1e9
+        guide = Guide(target, (width, height), vehicle.T_BS[:3, :3])
+        end_ns = frame.t_ns + longest_s * 1e9
         while frame.t_ns < end_ns and min(guide.shares.values()) < 1:
             recording.keep(frame)
             guide.look(frame, np.mean([each.gyro for each in recording.samples[-_RATE_SAMPLES:]], axis=0))
             show(guide)
             frame = recording.newest_frame(after_ns=frame.t_ns + SEARCH_PERIOD_NS)
     t_ns, gyro, accel = zip(*((each.t_ns, each.gyro, each.accel) for each in recording.samples), strict=True)
-    footage = Footage(
-        (width, height), guide.views, guide.images, ImuRecord(*map(np.array, (t_ns, gyro, accel)))
-    )
-    return replace(footage, readout_in_stamps_s=recording.readout_in_stamps_s)
+    imu = ImuRecord(np.array(t_ns), np.array(gyro), np.array(accel))
+    return Footage((width, height), guide.views, guide.images, imu, recording.readout_in_stamps_s)

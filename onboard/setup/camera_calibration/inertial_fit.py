@@ -52,7 +52,8 @@ def fit_with_imu(lens: Fit, t_s: Array, rows: int, imu: ImuRecord, noise: ImuNoi
 class _Problem:
     def __init__(self, lens: Fit, t_s: Array, rows: int, imu: ImuRecord, noise: ImuNoise) -> None:
         self._corners, self._t_s, self._imu = lens.corners, t_s, imu
-        self._noise = replace(noise, **{k: max(v, vars(noise)[k]) for k, v in vars(_FAINTEST).items()})
+        floored = {name: max(least, getattr(noise, name)) for name, least in vars(_FAINTEST).items()}
+        self._noise = replace(noise, **floored)
         self._row_share = lens.corners.pixels[:, 1:] / (rows - 1) - 0.5
         R_TC = lens.corners.attitudes(lens.solution.values)
         self._first_R_SC, offset_s = align(t_s, R_TC, imu)
@@ -103,11 +104,13 @@ class _Problem:
         return corners.errors_px(values, points_C - flow_C * self._row_share * values["readout_s"])
 
     def _imu_errors(self, values: Values) -> Array:
-        a, b, dt, g = self._first, self._first + 1, self._dt, values["gravity_T"]
-        dt = dt + values["jitter_s"][b] - values["jitter_s"][a]
+        a, b = self._first, self._first + 1  # the views at the ends of each interval
+        g = values["gravity_T"]
+        dt = self._dt + values["jitter_s"][b] - values["jitter_s"][a]
         felt = self._increments(*(values[name].tobytes() for name in _INTEGRATED))
         R_TS = self._corners.attitudes(values) * self.R_SC(values).inv()
-        p, v = values["scale"] * values["p_TC"] - R_TS.apply(values["p_SC"]), values["v_T"]
+        p = values["scale"] * values["p_TC"] - R_TS.apply(values["p_SC"])
+        v = values["v_T"]
         R_ST = R_TS[a].inv()
         turn = (felt.R.inv() * R_ST * R_TS[b]).as_rotvec()
         speed = R_ST.apply(v[b] - v[a] - g * dt) - felt.v

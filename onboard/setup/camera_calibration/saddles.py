@@ -28,10 +28,8 @@ def saddles_near(image: Array, guesses: Array) -> tuple[Array, Array]:
         grey, away = image[around[..., 1], around[..., 0]], (around - pixels[:, None]) / sigma
         weights = np.exp(-0.5 * np.square(away).sum(axis=-1)) + 1e-300
         shades = weights * (grey - np.average(grey, 1, weights, keepdims=True))
-        slope, curvature = (
-            np.einsum("nk,nki->ni", shades, away),
-            np.einsum("nk,nki,nkj->nij", shades, away, away),
-        )
+        slope = np.einsum("nk,nki->ni", shades, away)
+        curvature = np.einsum("nk,nki,nkj->nij", shades, away, away)
         is_saddle = np.linalg.det(curvature) < 0
         step = -sigma * (np.linalg.pinv(curvature) @ slope[..., None])[..., 0]
         pixels += np.clip(step, -sigma / 2, sigma / 2)
