@@ -136,9 +136,10 @@ def _refuse_if_unsure(result: Result) -> None:
             f"no lens fits, for {sigma_px:.1f} pixels are left. {_if_it_fits_badly(result.fit)}"
         )
     turns = [coverage.missing_turns()]
+    views = [coverage.missing_from_image(), coverage.missing_slant()]
     limits = [
         ("the focal length", sigmas["intrinsics"][:2], _FOCAL_SHARE * focal_px, [coverage.missing_slant()]),
-        ("the image's centre", sigmas["intrinsics"][2:], _CENTRE_SHARE * focal_px, coverage.missing()[-2:]),
+        ("the image's centre", sigmas["intrinsics"][2:], _CENTRE_SHARE * focal_px, views),
         ("the camera's rotation on the IMU", sigmas.get("rotation_deg", []), _ROTATION_DEG, turns),
         ("the camera's place on the IMU", sigmas.get("position_m", []), _POSITION_M, turns),
         ("the time offset", sigmas.get("timeshift_cam_imu", []), _OFFSET_S, turns),

@@ -109,6 +109,14 @@ def test_a_recording_that_cannot_show_a_value_is_refused_with_what_is_missing(ma
         calibrate(make(), Target(), "radtan", RIG.imu, R_BS=np.eye(3))
 
 
+def test_photographs_that_cannot_show_the_centre_are_not_told_to_turn_an_imu(monkeypatch):
+    monkeypatch.setattr("onboard.setup.camera_calibration.calibrate._FOCAL_SHARE", 1.0)
+    monkeypatch.setattr("onboard.setup.camera_calibration.calibrate._CENTRE_SHARE", 0.0)
+    with pytest.raises(Uncalibrated, match="cannot show the image's centre") as caught:
+        calibrate(replace(footage(hand()), imu=None), Target(), "radtan", RIG.imu)
+    assert "IMU" not in str(caught.value)
+
+
 def test_photographs_of_a_chessboard_give_the_lens_alone(tmp_path):
     for n in range(12):
         cv2.imwrite(str(tmp_path / f"IMG_{n}.JPG"), hand(target=CHESSBOARD).frame(1.3 * n).image)
