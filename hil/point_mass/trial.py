@@ -41,7 +41,6 @@ class Trial:
 
     seed: int
     aircraft: int = 0
-    had_gps: bool = True  # at the take-off
     seconds: float = 0.0
     closest_m: float = math.inf
     flew_mission: bool = False  # a majority did
@@ -50,17 +49,16 @@ class Trial:
     violations: dict[Rule, bool] = field(default_factory=dict)
 
 
-def fly_trial(seed: int, settings: FlightSettings | None = None) -> Trial:
+def fly_trial(seed: int) -> Trial:
     """The seed decides all. The settings are the defaults, but for `muster_s` where one starts late."""
     rng = random.Random(seed)
     count = rng.choice((2, 2, 3, 3, 4))
     late = rng.randrange(count) if count > 2 and rng.random() < _LATE_SHARE else None
-    settings = settings or FlightSettings(muster_s=None if late is None else 3.0)
+    settings = FlightSettings(muster_s=None if late is None else 3.0)
     steps, trial = _random_steps(rng), Trial(seed, count)
     with closing(Sky(steps, _random_row(rng, count), settings, seed=seed)) as sky:
         bearing, transmitters = rng.uniform(0, math.tau), rng.random() < 0.5
         wind, gps = cmath.rect(rng.uniform(0, 6), bearing), late is not None or rng.random() > _NO_GPS_SHARE
-        trial.had_gps = gps
         for each in sky.aircraft:
             each.body.wind, each.body.gust_m_s = wind, _GUST_SHARE * abs(wind)
             each.body.transmitter, each.body.gps = transmitters, gps

@@ -7,7 +7,7 @@ PX4 when LONGBASE_PX4 names a SITL build. Where the two differ, the embedded one
 import math
 import os
 import struct
-from collections import Counter, defaultdict
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
@@ -56,7 +56,7 @@ class Probe:
         )
         self._faults, self._motors = Faults(), np.zeros(4)
         self._codecs = {Port.COMPANION: Codec(1, 191), Port.GROUND: Codec(255, 190)}
-        self.newest, self.counts = {}, Counter()
+        self.newest = {}
         self.inbox = {port: defaultdict(list) for port in Port}
         self.setpoint = None  # a place, or fields
         self.vision = None  # changes to the fields of a perfect ODOMETRY
