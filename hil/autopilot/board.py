@@ -1,5 +1,6 @@
 """What every kind of autopilot looks like from the bench, and the MAVLink coding that they share."""
 
+from collections import deque
 from enum import Enum
 from functools import cache
 from typing import Any, Protocol
@@ -10,12 +11,18 @@ from hil.autopilot.streams import Fields
 from hil.sensors.avionics import FlightSensors
 from onboard.slam.arrays import Array
 
+_UNREAD_MESSAGES = 1000
+
 
 class Port(Enum):
     """An autopilot forwards between the two."""
 
     COMPANION = "companion"
     GROUND = "ground station"
+
+    @property
+    def other(self) -> "Port":
+        return Port.GROUND if self is Port.COMPANION else Port.COMPANION
 
 
 class Board(Protocol):
@@ -30,6 +37,21 @@ class Board(Protocol):
         """What it has sent since the last call, in whole messages."""
 
     def close(self) -> None: ...
+
+
+class Outbox:
+    """The messages that wait to be read on each port. Where nobody reads, the oldest are dropped."""
+
+    def __init__(self) -> None:
+        self._unread: dict[Port, deque[bytes]] = {port: deque(maxlen=_UNREAD_MESSAGES) for port in Port}
+
+    def put(self, port: Port, message: bytes) -> None:
+        self._unread[port].append(message)
+
+    def take(self, port: Port) -> list[bytes]:
+        messages = list(self._unread[port])
+        self._unread[port].clear()
+        return messages
 
 
 class Codec:

@@ -1,13 +1,12 @@
 """The embedded autopilot's MAVLink face: bytes in and out on two ports, with PX4's forwarding between."""
 
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
 from formation.px4.release import Release
-from hil.autopilot.board import Codec, Port
+from hil.autopilot.board import Codec, Outbox, Port
 from hil.autopilot.core import Autopilot, warm_up
 from hil.autopilot.parameters import V1_17, embedded_parameters
 from hil.autopilot.session import Session
@@ -15,7 +14,6 @@ from hil.sensors.avionics import FlightSensors
 from onboard.slam.arrays import Array
 
 _COMPONENT = mavlink.MAV_COMP_ID_AUTOPILOT1
-_UNREAD_MESSAGES = 1000
 
 
 class Embedded:
@@ -27,13 +25,14 @@ class Embedded:
         self._autopilot = Autopilot(embedded_parameters(parameters, release), release)
         self._sessions = {port: Session(self._autopilot, port is Port.COMPANION) for port in Port}
         self._codecs = {port: Codec(system_id, _COMPONENT) for port in Port}
-        self._unread: dict[Port, deque[bytes]] = {port: deque(maxlen=_UNREAD_MESSAGES) for port in Port}
+        self._outbox = Outbox()
         self._heard: dict[Port, set[tuple[int, int]]] = {port: set() for port in Port}
 
     def step(self, sensors: FlightSensors) -> Array:
         motors = self._autopilot.step(sensors)
         for port, session in self._sessions.items():
-            self._unread[port].extend(self._codecs[port].encode(*message) for message in session.poll())
+            for name, fields in session.poll():
+                self._outbox.put(port, self._codecs[port].encode(name, fields))
         return motors
 
     def write(self, port: Port, data: bytes) -> None:
@@ -41,9 +40,7 @@ class Embedded:
             self._route(port, message)
 
     def read(self, port: Port) -> list[bytes]:
-        messages = list(self._unread[port])
-        self._unread[port].clear()
-        return messages
+        return self._outbox.take(port)
 
     def close(self) -> None:
         """It holds nothing that needs releasing."""
@@ -55,8 +52,8 @@ class Embedded:
         if system in (0, self._system_id) and component in (0, _COMPONENT):
             self._sessions[port].receive(message.get_type(), message.to_dict(), sender)
         # It forwards only to a port on which it has heard from someone that the message is for.
-        other = Port.GROUND if port is Port.COMPANION else Port.COMPANION
         if any(
-            system == 0 or (system == each[0] and component in (0, each[1])) for each in self._heard[other]
+            system == 0 or (system == heard_system and component in (0, heard_component))
+            for heard_system, heard_component in self._heard[port.other]
         ):
-            self._unread[other].append(bytes(message.get_msgbuf()))
+            self._outbox.put(port.other, bytes(message.get_msgbuf()))

@@ -1,19 +1,16 @@
 """A flight controller on a serial port, in PX4's HITL mode. It keeps its own clock and its own parameters."""
 
-from collections import deque
-
 import numpy as np
 import serial
 from pymavlink.dialects.v20 import common as mavlink
 
-from hil.autopilot.board import Codec, Port
+from hil.autopilot.board import Codec, Outbox, Port
 from hil.autopilot.hil_messages import HilMessages, motors_of
 from hil.sensors.avionics import FlightSensors
 from onboard.slam.arrays import Array
 from userfiles.errors import InputError
 
 _BAUD = 921_600
-_UNREAD_MESSAGES = 1000
 _SILENCE_NS = 5_000_000_000
 
 
@@ -29,7 +26,7 @@ class Hitl:
             raise InputError(device, f"cannot be opened ({error.strerror or error})", fix) from None
         self._codec = Codec(0, 0)
         self._messages: HilMessages | None = None  # once its heartbeat has told us its system id
-        self._unread: dict[Port, deque[bytes]] = {port: deque(maxlen=_UNREAD_MESSAGES) for port in Port}
+        self._outbox = Outbox()
         self._motors = np.zeros(4)
         self._heard_ns = 0
 
@@ -45,8 +42,8 @@ class Hitl:
                     in_hitl=bool(message.base_mode & mavlink.MAV_MODE_FLAG_HIL_ENABLED),
                 )
                 self._heard_ns = sensors.t_ns
-            for unread in self._unread.values():
-                unread.append(bytes(message.get_msgbuf()))
+            for port in Port:
+                self._outbox.put(port, bytes(message.get_msgbuf()))
         if sensors.t_ns - self._heard_ns > _SILENCE_NS:
             raise OSError(f"{self._device}: no heartbeat from an autopilot for 5 s")
         if self._messages:
@@ -57,12 +54,10 @@ class Hitl:
         """PX4 does not forward within one link, so that is done here."""
         if self._messages:
             self._serial.write(data)
-        self._unread[Port.GROUND if port is Port.COMPANION else Port.COMPANION].append(data)
+        self._outbox.put(port.other, data)
 
     def read(self, port: Port) -> list[bytes]:
-        messages = list(self._unread[port])
-        self._unread[port].clear()
-        return messages
+        return self._outbox.take(port)
 
     def close(self) -> None:
         self._serial.close()

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.autopilot.fleet import open_autopilots
+from hil.autopilot.fleet import GROUND_STATION_PORT, open_autopilots
 from hil.faults import LOCKSTEP_ONLY, Kind, link_conditions
 from hil.live.harness import IMU_RATES_HZ, KEY_FILE, Harness
 from hil.live.process import FlightProcess
@@ -54,7 +54,7 @@ class Attachments:
     px4: Path | None = None  # a SITL build, instead of the embedded autopilot
     serial: Sequence[str] = ()  # autopilots in HITL, for the first aircraft
     remote: Mapping[int, str] = field(default_factory=dict)  # the computers that run these aircraft
-    ground_station_port: int = 14550
+    ground_station_port: int = GROUND_STATION_PORT
     team: Sequence[Vehicle] = ()  # the user's own vehicle files, of every aircraft
     attended: bool = False  # the user starts each flight process
 
