@@ -15,6 +15,7 @@ from rasterio.vrt import WarpedVRT
 from rasterio.warp import calculate_default_transform, transform
 from rasterio.windows import Window
 
+from hil.scene.overlay import fitted
 from onboard.slam.arrays import Array
 from userfiles.errors import InputError
 from userfiles.images import to_8_bits
@@ -53,8 +54,7 @@ def read_heights(path: Path, photo: Path | None, photo_is_warped: bool, most_sid
         if sum(kind is not ColorInterp.alpha for kind in heights.colorinterp) > 1:
             return np.empty((0, 0, heights.count))
         if grid is None or heights.crs is None:
-            shrink = min(most_side / max(heights.shape), 1.0)
-            shape = [max(round(side * shrink), 2) for side in heights.shape]
+            shape = fitted(heights.shape, most_side)
             values = heights.read(1, out_shape=shape, masked=True).astype(np.float32).filled(np.nan)
         else:
             coarse = _coarsened(grid, most_side)._asdict()
@@ -102,8 +102,7 @@ def _level_grid(photo: Any) -> _Grid:
 
 
 def _coarsened(grid: _Grid, most_side: int) -> _Grid:
-    shrink = min(most_side / max(grid.width, grid.height), 1.0)
-    width, height = (max(round(side * shrink), 2) for side in (grid.width, grid.height))
+    width, height = fitted((grid.width, grid.height), most_side)
     pixels = np.reshape(grid.transform, (3, 3))[:2] * (grid.width / width, grid.height / height, 1)
     return _Grid(grid.crs, Affine(*pixels.ravel()), width, height)
 

@@ -29,3 +29,9 @@ def node_places(shape: tuple[int, ...], width_m: float, length_m: float) -> tupl
     east = np.linspace(-width_m / 2, width_m / 2, shape[1], dtype=np.float32)
     north = np.linspace(-length_m / 2, length_m / 2, shape[0], dtype=np.float32)
     return east, north[:, None]
+
+
+def fitted(sides: tuple[int, ...], most_side: int) -> list[int]:
+    """A grid's sides, shrunk alike until none has more than `most_side` nodes. Each keeps at least two."""
+    shrink = min(most_side / max(sides), 1.0)
+    return [max(round(side * shrink), 2) for side in sides]

@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
+from hil.scene.overlay import fitted
 from onboard.slam.arrays import Array
 from userfiles import images
 from userfiles.errors import InputError
@@ -52,8 +53,7 @@ def read_heights(path: Path, metres_per_unit: float, photo: Path, photo_is_warpe
         raise InputError(path, "holds no heights", fix)
     if holes.any():
         heights = heights[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]
-    shrink = min(MAX_RELIEF_SIDE / max(heights.shape), 1.0)
-    size = [max(round(side * shrink), 2) for side in heights.shape[::-1]]
+    size = fitted(heights.shape[::-1], MAX_RELIEF_SIDE)
     return cv2.resize(heights, size, interpolation=cv2.INTER_AREA)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hil.scene import landscape
 from hil.scene.clouds import Clouds
+from hil.scene.overlay import node_places
 from hil.scene.relief import Relief, make_relief, surface
 from hil.scene.river import River
 from hil.scene.site import read_heights, read_photo
@@ -92,7 +93,5 @@ def _is_dry(lakes: tuple[Water, ...], river: River | None, centre: Array, radius
 
 
 def _flood(lake: Water, picture: Array, width_m: float, length_m: float) -> None:
-    rows, columns = picture.shape
-    east = np.linspace(-width_m / 2, width_m / 2, columns, dtype=np.float32) - lake.east_m
-    north = np.linspace(-length_m / 2, length_m / 2, rows, dtype=np.float32) - lake.north_m
-    picture[east**2 + north[:, None] ** 2 < lake.radius_m**2] = WATER_GREY
+    east, north = node_places(picture.shape, width_m, length_m)
+    picture[(east - lake.east_m) ** 2 + (north - lake.north_m) ** 2 < lake.radius_m**2] = WATER_GREY
