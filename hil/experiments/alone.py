@@ -1,16 +1,10 @@
 """What the second aircraft buys where the IMU shows least of the scale: a straight leg and a hover."""
 
-from pathlib import Path
-
-from hil.experiments.study import ALONE, Cell, Job, Result, Table, recorded
+from hil.experiments.study import ALONE, Cell, Job, Result, Table, evaluate_only, recorded
 from hil.open_loop import hover, line
 from hil.rough import roughened
 from hil.scenario import Scenario
 from onboard.link.channel import PERFECT
-from onboard.records.logs.messages import Formation, Motion
-from onboard.records.logs.reader import read_logs
-from onboard.records.logs.truth import read_truth
-from onboard.records.report.evaluation import evaluate
 from onboard.replay import replay
 
 _HEIGHT_M = 110.0
@@ -29,15 +23,8 @@ def run(job: Job) -> Result:
                 for name, link in _LINKS.items():
                     progress = job.stage(f"{row[0]}: {name}")
                     replay(recording, job.out / "run", conditions=link, progress=progress)
-                    row += _errors(job.out / "run")
+                    figures = evaluate_only(job.out / "run", [0]).figures
+                    row += [figures.ate_m, figures.scale_error_pct]
             rows.append(row)
     columns = [f"{name}: {what}" for name in _LINKS for what in ("ATE (m)", "scale error (%)")]
     return Result([Table("alone", ["Flight", *columns], rows)])
-
-
-def _errors(run_folder: Path) -> list[Cell]:
-    """Of uav0, aligned by itself."""
-    truth = read_truth(run_folder, 0)
-    assert truth is not None
-    figures = evaluate(read_logs(run_folder, {Motion, Formation}), {0: truth}).figures
-    return [figures.ate_m, figures.scale_error_pct]

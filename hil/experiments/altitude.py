@@ -5,15 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.experiments.study import ALONE, Job, Result, Table, new_figure, recorded
+from hil.experiments.study import ALONE, Job, Result, Table, evaluate_only, new_figure, recorded
 from hil.open_loop import spiral
 from hil.scenario import Scenario
 from hil.settings import UwbSettings
 from onboard.link.channel import PERFECT
-from onboard.records.logs.messages import Formation, Motion
-from onboard.records.logs.reader import read_logs
-from onboard.records.logs.truth import read_truth
-from onboard.records.report.evaluation import evaluate, rigid_alignment
+from onboard.records.report.evaluation import rigid_alignment
 from onboard.replay import replay
 from onboard.slam.arrays import Array
 
@@ -49,19 +46,17 @@ def run(job: Job) -> Result:
 
 def _scale_errors(run_folder: Path) -> tuple[Array, Array]:
     """The height and the scale error of each short stretch of uav0's path."""
-    truth = read_truth(run_folder, 0)
-    assert truth is not None
-    compared = evaluate(read_logs(run_folder, {Motion, Formation}), {0: truth}).comparisons.get(0)
+    compared = evaluate_only(run_folder, [0]).comparisons.get(0)
+    if not compared:
+        return np.empty(0), np.empty(0)
     stretches = []
-    for start in range(0, len(compared.p) - _STRETCH_FRAMES if compared else 0, _STRIDE_FRAMES):
-        assert compared is not None
+    for start in range(0, len(compared.p) - _STRETCH_FRAMES, _STRIDE_FRAMES):
         rows = slice(start, start + _STRETCH_FRAMES)
         if len(set(compared.epoch[rows])) == 1:
             ours, true = (path[rows] - path[rows].mean(0) for path in (compared.p, compared.true_p))
             turned = ours @ rigid_alignment(ours, true)[0].T
-            stretches.append(
-                (compared.true_p[rows, 2].mean(), 100 * (np.sum(turned * true) / np.sum(true**2) - 1))
-            )
+            scale = np.sum(turned * true) / np.sum(true**2)
+            stretches.append((compared.true_p[rows, 2].mean(), 100 * (scale - 1)))
     heights_m, percent = np.reshape(stretches, (-1, 2)).T
     return heights_m, percent
 

@@ -4,13 +4,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from formation.steps import FormUp
-from hil.experiments.study import Cell, Job, Result, Table, new_figure
+from hil.experiments.study import Cell, Job, Result, Table, evaluate_only, new_figure
 from hil.lockstep import fly
 from hil.scenario import Scenario, load_scenario
-from onboard.records.logs.messages import Formation, Motion
-from onboard.records.logs.reader import read_logs
-from onboard.records.logs.truth import read_truth
-from onboard.records.report.evaluation import evaluate
 
 _JUDGED = {"uav0": (0,), "uav1": (1,), "combined": (0, 1)}
 
@@ -25,9 +21,7 @@ def run(job: Job) -> Result:
             folder = job.out / f"{name}, seed {seed}"
             outcome = fly(replace(scenario, seed=seed), folder, progress=job.stage(folder.name))
             failures += [f"{folder.name}: {outcome.failure}"] if outcome.failure else []
-            logs = read_logs(folder, {Motion, Formation})
-            truths = {index: truth for index in logs if (truth := read_truth(folder, index))}
-            judged = [evaluate(logs, {i: truths[i] for i in which}).figures for which in _JUDGED.values()]
+            judged = [evaluate_only(folder, indices).figures for indices in _JUDGED.values()]
             runs.append([(each.ate_m, each.scale_error_pct) for each in judged])
         scores[name] = np.array(runs, float)
 

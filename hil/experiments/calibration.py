@@ -18,7 +18,6 @@ from onboard.setup.camera_calibration.target import Target
 from onboard.slam.arrays import Array
 from onboard.slam.rig import Rig
 
-SEEDS = 5
 INDOORS = Scenario(
     terrain=TerrainSettings(size_m=100),
     camera=CameraSettings(
@@ -42,15 +41,14 @@ _LIMITS = {
 def run(job: Job) -> Result:
     rows: list[list[Cell]] = []
     misses = []
-    for seed in range(job.seed, job.seed + (job.flights or (1 if job.quick else SEEDS))):
+    for seed in job.seeds(5):
         camera = replace(INDOORS.camera, lens="equidistant" if seed % 2 else "radtan")
         camera = replace(camera, resolution=(480, 320), rate_hz=5) if job.quick else camera
         target = Target("chessboard", (10, 7), 0.025) if seed % 3 == 2 else Target()
         rig = World(replace(INDOORS, seed=seed, camera=camera)).aircraft[0].true_rig
+        hand = HandHeld(rig, camera, INDOORS.imu, seed, target)
         with tempfile.TemporaryDirectory(dir=job.out) as name:
-            for share in HandHeld(rig, camera, INDOORS.imu, seed, target).write(
-                Path(name), 16 if job.quick else 40
-            ):
+            for share in hand.write(Path(name), 16 if job.quick else 40):
                 job.progress(f"Seed {seed}: rendering", share)
             footage = read_footage(
                 Path(name), target, lambda share: job.progress("Finding the target", share)

@@ -1,6 +1,5 @@
 """Laps over ground that repeats, with the map lost half way: no closure may be false."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import cv2
@@ -9,11 +8,10 @@ from msgspec.structs import replace
 
 from formation.steps import FormUp, GoTo, ReturnHome, TakeOff
 from hil.experiments.study import Cell, Job, Result, Table
-from hil.experiments.surveys import CLOSURE_COLUMNS, places_of, rough_flight, score_closures
+from hil.experiments.surveys import CLOSURE_COLUMNS, LandingWatch, rough_flight, score_closures
 from hil.faults import Fault, Kind
-from hil.lockstep import Aircraft, fly
+from hil.lockstep import fly
 from hil.settings import TerrainSettings
-from hil.world import World
 from onboard.records.logs.messages import Closure
 from onboard.records.logs.reader import read_logs
 from onboard.slam.arrays import Array
@@ -36,7 +34,7 @@ def run(job: Job) -> Result:
     cases = list(_CASES.items())[-1:] if job.quick else _CASES.items()
     rows = [[name, *_laps(job, name, *case)] for name, case in cases]
     header = ["Ground", *CLOSURE_COLUMNS, "Old frame found", "Worst landing (m)", "Ending"]
-    false = [str(row[0]) for row in rows if row[2]]
+    false = [str(name) for name, _, false_closures, *_ in rows if false_closures]
     return Result(
         [Table("closures", header, rows)], failure=f"false closures: {', '.join(false)}" if false else ""
     )
@@ -58,19 +56,12 @@ def _laps(job: Job, name: str, tile_m: int | None, upset: Fault) -> list[Cell]:
         photo = job.out / f"tile-{tile_m}.png"
         cv2.imwrite(str(photo), tiled(round(tile_m / _PIXEL_M), _PHOTO_PX, job.seed))
         scenario = replace(scenario, terrain=TerrainSettings(photo=photo, metres_per_pixel=_PIXEL_M))
-    places: dict[str, list[complex]] = {}
-
-    def watch(world: World, team: Sequence[Aircraft]) -> None:
-        places["end"] = places_of(world)
-        places.setdefault("start", places["end"])
-
-    folder = job.out / "flight"
+    watch, folder = LandingWatch(), job.out / "flight"
     outcome = fly(scenario, folder, progress=job.stage(name), watch=watch)
-    miss_m = max(abs(end - start) for start, end in zip(places["start"], places["end"], strict=True))
     return [
         *score_closures(folder),
         "yes" if _found_again(folder) else "no",
-        miss_m,
+        watch.worst_miss_m,
         outcome.failure or "as planned",
     ]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from formation.steps import FlyMission, FormUp, ReturnHome, TakeOff
 from hil.experiments.metering import Meter
 from hil.experiments.study import Cell, Job, Result, Table, against_truth
-from hil.experiments.surveys import CLOSURE_COLUMNS, places_of, rough_flight, score_closures, write_plan
+from hil.experiments.surveys import CLOSURE_COLUMNS, LandingWatch, rough_flight, score_closures, write_plan
 from hil.faults import Fault, Kind
 from hil.lockstep import Aircraft, fly
 from hil.world import World
@@ -23,18 +23,17 @@ class _Reading(NamedTuple):
     memory_mb: float
 
 
-class _Watch:
+class _Watch(LandingWatch):
     def __init__(self, period_s: int) -> None:
+        super().__init__()
         self.readings: list[_Reading] = []
-        self.start: list[complex] = []
-        self.end: list[complex] = []
         self._period_ns = period_s * 10**9
         self._meters: list[Meter] = []
 
     def __call__(self, world: World, team: Sequence[Aircraft]) -> None:
-        self.end = places_of(world)
+        super().__call__(world, team)
         if not self._meters:
-            self._meters, self.start = [Meter(each) for each in team], self.end
+            self._meters = [Meter(each) for each in team]
         if world.t_ns % self._period_ns == 0:
             flight_s = sum(meter.cpu_s for meter in self._meters)
             peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -42,8 +41,7 @@ class _Watch:
 
 
 def run(job: Job) -> Result:
-    seeds = range(job.seed, job.seed + (job.flights or (1 if job.quick else 3)))
-    flown = [_survey(job, seed) for seed in seeds]
+    flown = [_survey(job, seed) for seed in job.seeds(3)]
     header = ["Seed", "Minutes", "Worst landing (m)", "ATE (m)", *CLOSURE_COLUMNS]
     costs = [f"{what}: {when}" for what in ("ms a frame", "the bench's", "MB") for when in ("early", "late")]
     tables = [
@@ -61,12 +59,13 @@ def _survey(job: Job, seed: int) -> tuple[list[Cell], list[Cell], str]:
     scenario = rough_flight(seed, steps, [Fault(Kind.GPS_LOSS)], time_limit_s=18 if job.quick else 1800)
     watch, folder = _Watch(period_s), job.out / f"seed-{seed}"
     outcome = fly(scenario, folder, progress=job.stage(f"Seed {seed}"), watch=watch)
-    miss_m = max(abs(end - start) for start, end in zip(watch.start, watch.end, strict=True))
+    miss_m = watch.worst_miss_m
     minutes, ate_m = outcome.summary.duration_s / 60, against_truth(outcome.summary).ate_m
     landing: list[Cell] = [seed, minutes, miss_m, ate_m, *score_closures(folder)]
 
-    # Each is a quarter of the survey's own legs, without the climb and the way home.
-    legs = watch.readings[len(watch.readings) // 10 : -max(len(watch.readings) // 10, 1)]
+    # Early and late are the first and last quarter of the survey's legs, without the climb and the way home.
+    tenth = len(watch.readings) // 10
+    legs = watch.readings[tenth : -max(tenth, 1)]
     span = max(len(legs) // 4, 1)
     if len(legs) <= span:
         return landing, [seed, *[None] * 6], outcome.failure
@@ -75,8 +74,10 @@ def _survey(job: Job, seed: int) -> tuple[list[Cell], list[Cell], str]:
     ours = [(last.flight_cpu_s - first.flight_cpu_s) * per_frame_ms for first, last in ends]
     bench = [(last.bench_cpu_s - first.bench_cpu_s) * per_frame_ms for first, last in ends]
     costs: list[Cell] = [seed, *ours, *bench, *(last.memory_mb for _, last in ends)]
-    if job.quick or outcome.failure:
-        return landing, costs, "" if job.quick else outcome.failure
+    if job.quick:
+        return landing, costs, ""
+    if outcome.failure:
+        return landing, costs, outcome.failure
     if miss_m > _LARGEST_MISS_M:
         return landing, costs, f"seed {seed} landed {miss_m:.1f} m from where it took off"
     grew = ours[1] / bench[1] > _ALLOWED_GROWTH * ours[0] / bench[0]

@@ -7,16 +7,14 @@ from concurrent.futures import ProcessPoolExecutor
 from hil.experiments.study import Cell, Job, Result, Table, cores
 from hil.point_mass.trial import Rule, Trial, fly_trial
 
-FLIGHTS, _QUICK_FLIGHTS = 10_000, 4
-
 
 def run(job: Job) -> Result:
-    count = job.flights or (_QUICK_FLIGHTS if job.quick else FLIGHTS)
+    seeds = job.seeds(10_000, if_quick=4)
     trials: list[Trial] = []
-    with ProcessPoolExecutor(min(cores(), count), multiprocessing.get_context("spawn")) as pool:
-        for trial in pool.map(fly_trial, range(job.seed, job.seed + count)):
+    with ProcessPoolExecutor(min(cores(), len(seeds)), multiprocessing.get_context("spawn")) as pool:
+        for trial in pool.map(fly_trial, seeds):
             trials.append(trial)
-            job.progress("Flying", len(trials) / count)
+            job.progress("Flying", len(trials) / len(seeds))
     return result_of(trials)
 
 

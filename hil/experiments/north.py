@@ -37,7 +37,7 @@ def run(job: Job) -> Result:
     plan = write_plan(job.out / "far.plan", _WAYPOINTS, altitude_m=60, hold_s=_HOLD_S)
     steps, failure = (TakeOff(25), FormUp(), FlyMission(str(plan)), Land()), ""
     rows: list[list[Cell]] = []
-    for seed in range(job.seed, job.seed + (job.flights or (1 if job.quick else 5))):
+    for seed in job.seeds(5):
         scenario = rough_flight(seed, steps, [Fault(Kind.GPS_LOSS, _GPS_LOST_S)], 12 if job.quick else 400)
         watch = _Watch()
         outcome = fly(scenario, job.out / "flight", progress=job.stage(f"Seed {seed}"), watch=watch)

@@ -4,7 +4,7 @@ import csv
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,8 +14,12 @@ from matplotlib.figure import Figure
 from hil.open_loop import Course, OpenLoopFlight
 from hil.scenario import Scenario
 from onboard.link.channel import Conditions, Outage
+from onboard.records.logs.messages import Formation, Motion
+from onboard.records.logs.reader import read_logs
+from onboard.records.logs.truth import read_truth
 from onboard.records.recordings.recording import Recording
 from onboard.records.recordings.sources import open_recording
+from onboard.records.report.evaluation import Evaluation, evaluate
 from onboard.records.report.summary import Summary, TruthFigures
 
 Cell = str | float | None
@@ -31,6 +35,11 @@ class Job:
     progress: Callable[[str, float | None], None] = lambda stage, share: None
     seed: int = 0  # of the first random flight
     flights: int | None = None  # how many of them, if not the study's usual number
+
+    def seeds(self, usual: int, if_quick: int = 1) -> range:
+        """Of the random flights to fly, given how many the study has when `flights` does not say."""
+        count = self.flights or (if_quick if self.quick else usual)
+        return range(self.seed, self.seed + count)
 
     def stage(self, name: str) -> Callable[[str, float | None], None]:
         """A progress callback that shows every part of one run under one name."""
@@ -93,3 +102,13 @@ def recorded(
 def against_truth(summary: Summary) -> TruthFigures:
     assert summary.truth is not None, "the bench always has the truth"
     return summary.truth
+
+
+def evaluate_only(run: Path, indices: Iterable[int]) -> Evaluation:
+    """These aircraft of a run against the truth, aligned without the others."""
+    truths = {}
+    for index in indices:
+        truth = read_truth(run, index)
+        assert truth is not None, "the bench always has the truth"
+        truths[index] = truth
+    return evaluate(read_logs(run, {Motion, Formation}), truths)

@@ -10,6 +10,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from formation.steps import Step
 from hil.experiments.study import Cell
 from hil.faults import Fault
+from hil.lockstep import Aircraft
 from hil.rough import roughened
 from hil.scenario import Scenario
 from hil.sensors.avionics import on_earth
@@ -64,10 +65,27 @@ def places_of(world: World) -> list[complex]:
     return [complex(*body.p_W[:2]) for body in world.bodies]
 
 
+class LandingWatch:
+    """A `Watch` that measures how far from where they took off the aircraft end."""
+
+    def __init__(self) -> None:
+        self._start: list[complex] = []
+        self._end: list[complex] = []
+
+    def __call__(self, world: World, team: Sequence[Aircraft]) -> None:
+        self._end = places_of(world)
+        self._start = self._start or self._end
+
+    @property
+    def worst_miss_m(self) -> float:
+        return max(abs(end - start) for start, end in zip(self._start, self._end, strict=True))
+
+
 def score_closures(run: Path) -> list[Cell]:
     """Of all aircraft, under `CLOSURE_COLUMNS`."""
     logs = read_logs(run, {messages.Motion, messages.Formation, messages.Closure})
     evaluation = evaluate(logs, {index: truth for index in logs if (truth := read_truth(run, index))})
     scored = [closure_errors(evaluation, index) for index in evaluation.comparisons]
-    errors_m, false = (np.concatenate([np.empty(0), *(each[k] for each in scored)]) for k in (0, 1))
-    return [len(false) - int(false.sum()), int(false.sum()), float(errors_m.max()) if len(errors_m) else None]
+    errors_m = [error_m for of_one, _ in scored for error_m in of_one.tolist()]
+    false = sum(int(are_false.sum()) for _, are_false in scored)
+    return [len(errors_m) - false, false, float(np.max(errors_m)) if errors_m else None]

@@ -22,15 +22,13 @@ _HEADER = ["Closest (m)", "Fence margin (m)", "Odometry step (m)", "Endings", "V
 
 
 def run(job: Job) -> Result:
-    seeds = range(job.seed, job.seed + (job.flights or MIXTURES))
-    mixtures = [] if job.quick else [cases.mixture(seed) for seed in seeds]
-    singles = [*([] if job.quick or job.flights else cases.single_faults()), *cases.defended()]
+    mixtures = [] if job.quick else [cases.mixture(seed) for seed in job.seeds(MIXTURES)]
+    singles = [] if job.quick or job.flights else cases.single_faults()
+    singles += cases.defended()
     controls = cases.controls()
-    records = _fly_all([*singles, *mixtures, *controls.values()], job)
-    records, controlled = (
-        records[: -len(controls)],
-        dict(zip(controls, records[-len(controls) :], strict=True)),
-    )
+    flown = _fly_all([*singles, *mixtures, *controls.values()], job)
+    records = flown[: -len(controls)]
+    controlled = dict(zip(controls, flown[-len(controls) :], strict=True))
     rows: list[list[Cell]] = [[each.name, *_cells(one)] for each, one in zip(singles, records, strict=False)]
     mixed: list[list[Cell]] = [
         [each.seed, each.aircraft, each.wind.speed_m_s, ", ".join(map(_described, each.faults)), *_cells(one)]

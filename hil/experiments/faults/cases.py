@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from formation.settings import FlightSettings, FormationSettings, Limits, SafetySettings
 from formation.steps import GoTo, Hold, Land, ReturnHome, TakeOff
 from hil.experiments.faults.referee import Rule
+from hil.experiments.surveys import SMALL_CAMERA
 from hil.faults import Fault, Kind
 from hil.rough import roughened
 from hil.scenario import Scenario
@@ -22,8 +23,7 @@ from hil.settings import (
 )
 
 _OUT = (TakeOff(25), GoTo(0, 70, 45), GoTo(15, 70), ReturnHome())  # abreast, and then in file
-_SMALL_CAMERA = CameraSettings(resolution=(376, 240), rate_hz=10)  # which makes a flight a third as costly
-BASE = roughened(Scenario(time_limit_s=420, steps=_OUT, camera=_SMALL_CAMERA))
+BASE = roughened(Scenario(time_limit_s=420, steps=_OUT, camera=SMALL_CAMERA))
 _NO_GPS = Fault(Kind.GPS_LOSS)
 _CRUISING_S = 26.0
 
