@@ -88,7 +88,7 @@ class Autopilot:
             self._detect_landing(pressing=controller.thrust < _IDLE_THRUST)
         else:
             motors = controller.follow(target, self._ramp)
-            self._detect_landing(controller.sink_m_s > 0.2 and controller.thrust < _CONTACT_THRUST)
+            self._detect_landing(pressing=controller.sink_m_s > 0.2 and controller.thrust < _CONTACT_THRUST)
         return motors
 
     @property

@@ -17,7 +17,7 @@ from onboard.slam.arrays import Array
 from userfiles.errors import InputError
 
 GROUND_STATION_PORT = 14550
-_PRIMING_NS = range(10**9, 10**10, 10**9)
+_PRIMING_NS = range(10**9, 10**10, 10**9)  # once a second, while the autopilots start
 
 
 class WiredAutopilot:

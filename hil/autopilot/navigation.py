@@ -65,9 +65,9 @@ class Navigation:
     def rejections(self) -> tuple[bool, bool]:
         """Whether some active source's position is outside its gate, and whether some velocity is."""
         position, velocity = self._gps_rejected if self.on_gps else (False, False)
-        return position or self.vision.rejects(Fused.POSITION), velocity or self.vision.rejects(
-            Fused.VELOCITY
-        )
+        position = position or self.vision.rejects(Fused.POSITION)
+        velocity = velocity or self.vision.rejects(Fused.VELOCITY)
+        return position, velocity
 
     @property
     def global_position(self) -> GlobalPosition | None:
@@ -166,7 +166,8 @@ class Navigation:
         self.origin = self.origin or self._origin_under(gps.position)
         north_m, east_m = self._metres_per_degree(self.origin)
         north = (gps.position.latitude_deg - self.origin.latitude_deg) * north_m
-        level = north, math.remainder(gps.position.longitude_deg - self.origin.longitude_deg, 360) * east_m
+        east = math.remainder(gps.position.longitude_deg - self.origin.longitude_deg, 360) * east_m
+        level = north, east
         variance = max(GPS_SIGMA_M[0] ** 2, GPS_POSITION_VARIANCE)
         if first_fix:
             self._reset_to_gps(t_ns, gps, level, variance)

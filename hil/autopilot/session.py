@@ -91,6 +91,7 @@ class Session:
     def receive(self, name: str, fields: Fields, sender: tuple[int, int] = (0, 0)) -> None:
         """A message for this autopilot, from a system and component. Fields left out are zero."""
         fields, now_ns = defaultdict(int, fields), self._autopilot.t_ns
+        to_sender = {"target_system": sender[0], "target_component": sender[1]}
         match name:
             case "SET_POSITION_TARGET_LOCAL_NED":
                 self._take_target(fields)
@@ -108,12 +109,8 @@ class Session:
             case "TIMESYNC":
                 self._timesync.answered(now_ns, fields["ts1"], fields["tc1"])
             case "COMMAND_LONG" | "COMMAND_INT":
-                ack = {
-                    "command": fields["command"],
-                    "target_system": sender[0],
-                    "target_component": sender[1],
-                }
-                self._replies.append(("COMMAND_ACK", ack | {"result": self._obey(fields)}))
+                ack = {"command": fields["command"], "result": self._obey(fields)}
+                self._replies.append(("COMMAND_ACK", to_sender | ack))
             case "PARAM_REQUEST_LIST":
                 for parameter in self._autopilot.parameters:
                     self._report_parameter(parameter)
@@ -122,11 +119,9 @@ class Session:
                 self._report_parameter(by_index.get(fields["param_index"], fields["param_id"]))
             case "PARAM_SET":
                 self._set_parameter(fields["param_id"], fields["param_value"], fields["param_type"])
-            case (
-                "MISSION_REQUEST_LIST"
-            ):  # a ground station waits for this before it shows the vehicle as ready
-                reply = {"target_system": sender[0], "target_component": sender[1]}
-                self._replies.append(("MISSION_COUNT", reply | {"mission_type": fields["mission_type"]}))
+            case "MISSION_REQUEST_LIST":
+                # A ground station waits for this before it shows the vehicle as ready.
+                self._replies.append(("MISSION_COUNT", to_sender | {"mission_type": fields["mission_type"]}))
 
     def _report(self, name: str) -> None:
         if (fields := STREAMS[name][0](self._autopilot)) is not None:
@@ -205,11 +200,9 @@ class Session:
         if fields["coordinate_frame"] == mavlink.MAV_FRAME_BODY_NED:
             inertial = self._autopilot.navigation.inertial
             level = complex(*velocity[:2]) * np.exp(1j * inertial.yaw)
-            position[:], velocity[:2], acceleration[:] = (
-                math.nan,
-                (level.real, level.imag),
-                inertial.R @ acceleration,
-            )
+            position[:] = math.nan
+            velocity[:2] = level.real, level.imag
+            acceleration[:] = inertial.R @ acceleration
         elif fields["coordinate_frame"] != mavlink.MAV_FRAME_LOCAL_NED:
             return
         force = (
@@ -225,11 +218,8 @@ class Session:
         """PX4 converts an ENU or FLU position, but not the quaternion that comes with it."""
         if fields["estimator_type"] not in _VISION_ESTIMATORS:
             return
-        q, pose, twist = (
-            np.array(fields["q"], float),
-            fields["pose_covariance"],
-            fields["velocity_covariance"],
-        )
+        q = np.array(fields["q"], float)
+        pose, twist = fields["pose_covariance"], fields["velocity_covariance"]
         if fields["estimator_type"] == mavlink.MAV_ESTIMATOR_TYPE_NAIVE:
             pose = twist = [math.nan] * 21
         frame, child = fields["frame_id"], fields["child_frame_id"]

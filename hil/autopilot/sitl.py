@@ -88,9 +88,8 @@ class Sitl:
             self._links = {Port.COMPANION: companion, Port.GROUND: ground}
             logging = {} if parameters.keys() & _NO_FLIGHT_LOG.keys() else _NO_FLIGHT_LOG
             settings = {**_BENCH_PARAMETERS, **logging, **parameters, "MAV_SYS_ID": system_id}
-            _write_start_up(
-                work, settings, simulator_port, [*zip(link_ports, (each.port for each in links), strict=True)]
-            )
+            its_and_our_ports = [(port, link.port) for port, link in zip(link_ports, links, strict=True)]
+            _write_start_up(work, settings, simulator_port, its_and_our_ports)
             self._process = self._launch(stack, build, work, instance=simulator_port)
             self._simulator = stack.enter_context(self._accept(server))
             refused = (work / "refused").read_text().split()
@@ -177,7 +176,7 @@ class Sitl:
 def _write_start_up(
     work: Path, parameters: Mapping[str, float], simulator_port: int, links: list[tuple[int, int]]
 ) -> None:
-    """Every release's rcS looks for these two on the PATH before it falls back on its own.
+    """Write px4-rc.simulator and px4-rc.mavlink, which every release's rcS looks for on the PATH first.
 
     It runs the simulator's after the airframe's defaults and before the modules, so the parameters go there.
     """

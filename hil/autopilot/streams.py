@@ -192,11 +192,9 @@ def gps_fields(gps: GpsReport) -> Fields:
 
 def scaled_pressure(autopilot: Autopilot) -> Fields | None:
     pressure_pa = autopilot.navigation.pressure_pa
-    return (
-        None
-        if math.isnan(pressure_pa)
-        else _ms(autopilot) | {"press_abs": pressure_pa / 100, "temperature": 2000}
-    )
+    if math.isnan(pressure_pa):
+        return None
+    return _ms(autopilot) | {"press_abs": pressure_pa / 100, "temperature": 2000}
 
 
 def vfr_hud(autopilot: Autopilot) -> Fields:
