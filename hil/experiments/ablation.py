@@ -44,9 +44,10 @@ def run(job: Job) -> Result:
         with recorded(job, scenario, course) as recording:
             for row, (name, settings) in enumerate(stages()):
                 summary = replay(recording, job.out / "run", settings, progress=job.stage(f"{kind}: {name}"))
-                truth, traffic = against_truth(summary), sum(a.sent_kB_s for a in summary.aircraft.values())
+                truth = against_truth(summary)
                 rows[name] += [truth.ate_m, truth.scale_error_pct, truth.tilt_error_deg]
-                rows[name] += [traffic] if column == len(sensors) - 1 else []
+                if kind == "rough":
+                    rows[name].append(sum(each.sent_kB_s for each in summary.aircraft.values()))
                 errors[column, row] = truth.ate_m or np.nan
 
     figure = new_figure()

@@ -34,8 +34,8 @@ def run(job: Job) -> Result:
     dishonest = [
         name for name, mean in zip(_QUANTITIES, means, strict=True) if not _HONEST[0] <= mean <= _HONEST[1]
     ]
-    failure = (
-        f"the NEES of {' and '.join(dishonest)} is outside {_HONEST}" if dishonest and not job.quick else ""
-    )
+    failure = ""
+    if dishonest and not job.quick:
+        failure = f"the NEES of {' and '.join(dishonest)} is outside {_HONEST}"
     table = Table("consistency", ["Flight", *_QUANTITIES], [*rows, ["mean", *means.tolist()]])
     return Result([table], {"consistency": figure}, failure)

@@ -43,9 +43,8 @@ def run(job: Job) -> Result:
         outcome = fly(scenario, job.out / "flight", progress=job.stage(f"Seed {seed}"), watch=watch)
         misses_m = [watch.misses_m.get(leg) for leg in range(1, len(_WAYPOINTS) + 1)]
         rows.append([seed, watch.set_out_s and _GPS_LOST_S - watch.set_out_s, *misses_m])
-        if not job.quick and any(each is None or each > _LARGEST_MISS_M for each in misses_m):
-            failure = (
-                failure or outcome.failure or f"seed {seed} missed a waypoint by over {_LARGEST_MISS_M:g} m"
-            )
+        missed = any(each is None or each > _LARGEST_MISS_M for each in misses_m)
+        if missed and not (job.quick or failure):
+            failure = outcome.failure or f"seed {seed} missed a waypoint by over {_LARGEST_MISS_M:g} m"
     header = ["Seed", "Travel with GPS (s)", "First waypoint missed by (m)", "Second (m)"]
     return Result([Table("north", header, rows)], failure=failure)

@@ -227,9 +227,8 @@ class PointMass:
             way = (self._home - self.p) * (1, 1, 0)
             descent_m_s = _DESCENT_M_S if abs(level_of(way)) < 1 else 0.0
             wanted = shorten(way / 2, _RETURN_M_S) - (0, 0, descent_m_s)
-            self._return_velocity = self._return_velocity + shorten(
-                wanted - self._return_velocity, _RETURN_M_S2 * dt
-            )
+            change = shorten(wanted - self._return_velocity, _RETURN_M_S2 * dt)
+            self._return_velocity = self._return_velocity + change
             return self._return_velocity, np.zeros(3)
         if self.control in (Control.PERSON, Control.PAUSED):
             return self.sticks, np.zeros(3)

@@ -15,6 +15,7 @@ from onboard.flight.state import Phase
 from onboard.link.channel import Outage
 
 Undo: TypeAlias = Callable[[], None]
+Strike: TypeAlias = Callable[[Sky, Aircraft, random.Random], Undo]
 
 _BRIEF_S = (0.3, 1.0, 2.0, 4.0)
 _ANY_S = (*_BRIEF_S, 8.0, 20.0, math.inf)
@@ -23,13 +24,15 @@ _FOR_GOOD = (math.inf,)
 
 class Mishap(NamedTuple):
     name: str
-    strike: Callable[[Sky, Aircraft, random.Random], Undo]
+    strike: Strike
     durations_s: Sequence[float]
     all_share: float = 0.0  # how often it strikes the whole team at once
     airborne_only: bool = False
 
 
-def _setting(part: str, name: str, value: object) -> Callable[[Sky, Aircraft, random.Random], Undo]:
+def _setting(part: str, name: str, value: object) -> Strike:
+    """Sets an attribute of a part of the aircraft, or of the aircraft itself. A callable draws the value."""
+
     def strike(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
         owner = getattr(aircraft, part) if part else aircraft
         before = getattr(owner, name)
@@ -101,7 +104,7 @@ def _take_over(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
     return lambda: setattr(body, "sticks", np.zeros(3))
 
 
-def _direct(directive: Directive) -> Callable[[Sky, Aircraft, random.Random], Undo]:
+def _direct(directive: Directive) -> Strike:
     def strike(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
         aircraft.companion.loop.direct(directive)
         return lambda: rng.choice(sky.aircraft).companion.loop.direct(Directive.RESUME)
@@ -115,6 +118,8 @@ def _choose_return(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:
 
 
 def _level(least: float, most: float) -> Callable[[random.Random], object]:
+    """Draws a level vector in any direction, of a length between these."""
+
     def draw(rng: random.Random) -> object:
         bearing = rng.uniform(0, math.tau)
         return np.array([math.cos(bearing), math.sin(bearing), 0.0]) * rng.uniform(least, most)
@@ -122,7 +127,7 @@ def _level(least: float, most: float) -> Callable[[random.Random], object]:
     return draw
 
 
-def _spoof(name: str, least: float, most: float) -> Callable[[Sky, Aircraft, random.Random], Undo]:
+def _spoof(name: str, least: float, most: float) -> Strike:
     """One transmitter misleads every receiver that it captures in the same way."""
 
     def strike(sky: Sky, aircraft: Aircraft, rng: random.Random) -> Undo:

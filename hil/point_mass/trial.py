@@ -8,6 +8,7 @@ import traceback
 from contextlib import closing
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import NamedTuple
 
 from formation.autopilot import Control
 from formation.legs import Task
@@ -58,7 +59,8 @@ def fly_trial(seed: int) -> Trial:
     steps, trial = _random_steps(rng), Trial(seed, count)
     with closing(Sky(steps, _random_row(rng, count), settings, seed=seed)) as sky:
         bearing, transmitters = rng.uniform(0, math.tau), rng.random() < 0.5
-        wind, gps = cmath.rect(rng.uniform(0, 6), bearing), late is not None or rng.random() > _NO_GPS_SHARE
+        wind = cmath.rect(rng.uniform(0, 6), bearing)
+        gps = late is not None or rng.random() > _NO_GPS_SHARE
         for each in sky.aircraft:
             each.body.wind, each.body.gust_m_s = wind, _GUST_SHARE * abs(wind)
             each.body.transmitter, each.body.gps = transmitters, gps
@@ -116,6 +118,13 @@ def _random_steps(rng: random.Random) -> list[Task]:
 _LATE_START = next(each for each in MISHAPS if each.name == "process killed")._replace(name="started late")
 
 
+class _Strike(NamedTuple):
+    until_s: float
+    mishap: Mishap
+    victim: Aircraft
+    undo: Undo
+
+
 class _Adversary:
     """Strikes at random moments, with whichever mishaps the flight's state allows."""
 
@@ -125,17 +134,17 @@ class _Adversary:
         # In a long flight it waits for the far end, which is what that flight is for.
         self._bides = _is_long(steps)
         self._next_s = rng.uniform(0, 30)
-        self._acting: list[tuple[float, Mishap, Aircraft, Undo]] = []
+        self._acting: list[_Strike] = []
 
     @property
     def has_no_restart_due(self) -> bool:
-        return all(until_s == math.inf or each.companion.running for until_s, _, each, _ in self._acting)
+        return all(each.until_s == math.inf or each.victim.companion.running for each in self._acting)
 
     def act(self) -> None:
         sky, rng = self._sky, self._rng
-        for entry in [entry for entry in self._acting if entry[0] <= sky.t_s]:
-            self._acting.remove(entry)
-            entry[3]()
+        for ended in [each for each in self._acting if each.until_s <= sky.t_s]:
+            self._acting.remove(ended)
+            ended.undo()
         self._bides = self._bides and not any(_is_far(*each.body.p.tolist()) for each in sky.aircraft)
         if self._bides:
             self._next_s = sky.t_s + rng.uniform(0, 10)
@@ -151,13 +160,14 @@ class _Adversary:
     def strike(self, mishap: Mishap, victims: list[Aircraft], duration_s: float) -> None:
         sky = self._sky
         for each in victims:
-            self._acting.append((sky.t_s + duration_s, mishap, each, mishap.strike(sky, each, self._rng)))
+            undo = mishap.strike(sky, each, self._rng)
+            self._acting.append(_Strike(sky.t_s + duration_s, mishap, each, undo))
         names = " ".join(f"uav{each.index}" for each in victims)
         lasting = f" for {duration_s:.3g} s" if duration_s < math.inf else ""
         self._trial.story.append(f"{mishap.name} on {names} at {sky.t_s:.1f} s{lasting}")
 
     def _may_strike(self, mishap: Mishap, aircraft: Aircraft) -> bool:
-        struck = any(other.strike is mishap.strike and each is aircraft for _, other, each, _ in self._acting)
+        struck = any(each.mishap.strike is mishap.strike and each.victim is aircraft for each in self._acting)
         return not struck and (aircraft.body.p[2] > 1 or not mishap.airborne_only)
 
 

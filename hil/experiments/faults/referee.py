@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,12 +68,20 @@ def judge(scenario: Scenario, out: Path, watch: Watch | None = None) -> Record:
         return referee.finish()  # before the team is switched off, which would hide a hang
 
 
+class _Sent(NamedTuple):
+    """An aircraft's newest odometry, beside the truth."""
+
+    t_ns: int
+    p_VB: Vec3
+    true_p: Vec3
+
+
 class Referee:
     def __init__(self, scenario: Scenario, world: World, team: Sequence[Aircraft]) -> None:
         self._safety, self._world, self._team = scenario.flight.safety, world, team
         self._record = Record()
         self._homes = [body.p_W.copy() for body in world.bodies]
-        self._sent: dict[int, tuple[int, Vec3, Vec3]] = {}  # when, the odometry, and the truth
+        self._sent: dict[int, _Sent] = {}
         self._crashed: set[int] = set()
         self._outside: set[int] = set()
         self._blind_ns: dict[int, int] = {}
@@ -112,11 +121,10 @@ class Referee:
         place = self._world.bodies[index].p_W[:2]
         if math.dist(place, self._homes[index][:2]) <= HOME_M:
             return
+        excused = aircraft.stopped or any(fault in now.faults for fault in _EXCUSES)
         if math.dist(place, self._last_aided[index][:2]) > BLIND_DRIFT_M:
             self._break(Rule.BLOWN_AWAY, self._adrift(index))
-        elif index in self._homebound and not (
-            aircraft.stopped or any(map(now.faults.__contains__, _EXCUSES))
-        ):
+        elif index in self._homebound and not excused:
             self._break(Rule.NOT_HOME, self._adrift(index))
 
     def _adrift(self, index: int) -> bool:
@@ -171,14 +179,15 @@ class Referee:
         """A step is what the true motion does not explain. After a gap it may go on from PX4's position."""
         index, now_ns = aircraft.index, self._world.t_ns
         truth = self._world.bodies[index].track.pose(now_ns, np.eye(3), np.zeros(3))
-        previous, self._sent[index] = self._sent.get(index), (now_ns, odometry.p_VB, truth.p)
+        previous = self._sent.get(index)
+        self._sent[index] = _Sent(now_ns, odometry.p_VB, truth.p)
         step_m = math.inf
         if previous and odometry.R_VB is None:  # it says that the aircraft stands still
-            step_m = length((odometry.p_VB - previous[1]) * (1, 1, 0)) + length(truth.p - previous[2])
+            step_m = length((odometry.p_VB - previous.p_VB) * (1, 1, 0)) + length(truth.p - previous.true_p)
         elif previous and odometry.R_VB is not None:
             R_VW = LevelTransform(yaw_of(odometry.R_VB @ truth.R.T)).R
-            step_m = length(odometry.p_VB - previous[1] - R_VW @ (truth.p - previous[2]))
-        if previous is None or now_ns - previous[0] > _FUSION_GAP_NS:
+            step_m = length(odometry.p_VB - previous.p_VB - R_VW @ (truth.p - previous.true_p))
+        if previous is None or now_ns - previous.t_ns > _FUSION_GAP_NS:
             north, east, down = aircraft.autopilot.navigation.inertial.position.tolist()
             step_m = min(step_m, math.dist(odometry.p_VB, (east, north, -down)))
         self._record.largest_step_m = max(self._record.largest_step_m, step_m)
