@@ -42,8 +42,8 @@ class Companion:
 
     def __init__(self, loop: FlightLoop, clock: Clock, program: Program) -> None:
         self.index, self.loop = loop.logic.index, loop
-        self.said: list[str] = []
-        self.remarks: list[str] = []  # what of that came from the script, such as a mission's notes
+        self.said: list[str] = []  # all its messages to the operator
+        self.remarks: list[str] = []  # only those of the script, such as a mission's notes
         self.error: BaseException | None = None  # that ended the script
         self._clock = clock
         self._until: Callable[[], object] = lambda: True

@@ -139,7 +139,7 @@ class Aircraft:
 
     def step(self, readings: Readings) -> Array:
         """Take one step's readings, and give the motor commands."""
-        now_ns, faults = self._payload.clock.local(self._world.t_ns), self._world.faults
+        now_ns, faults = self._clock(), self._world.faults
         motors = self.autopilot.step(readings.autopilot)
         telemetry, self.connected = self._session.poll(), readings.autopilot.companion_connected
         self.orders = None
@@ -155,8 +155,8 @@ class Aircraft:
             self.upset_ns = self._world.t_ns
         if not self.running:
             return motors
-        for name, fields in telemetry:
-            if self.connected:
+        if self.connected:
+            for name, fields in telemetry:
                 self._px4.receive(name, fields)
         self._samples.extend((*readings.imu, *readings.ranges))
         self._shots.extend(readings.shots)
@@ -278,7 +278,7 @@ def fly(
     program = program_in(script) if script else None
     if not script:
         check_steps(scenario)
-    autopilot_for(scenario, 0)
+    autopilot_for(scenario, 0)  # a wrong parameter should show before anything slow
     progress("Making the terrain", None)
     world = World(scenario)
     progress("Loading the kernels (the first time, compiling them)", None)

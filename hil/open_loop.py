@@ -1,7 +1,7 @@
 """Sensor data along a prescribed path, with no autopilot or controller in the loop.
 
-flight = OpenLoopFlight(Scenario(seed=3), spiral(180, to_m=160))
-for index, sample in flight.samples(): ...   # or flight.write(folder), for `longbase replay`
+    flight = OpenLoopFlight(Scenario(seed=3), spiral(180, to_m=160))
+    for index, sample in flight.samples(): ...   # or flight.write(folder), for `longbase replay`
 
 `hil.rough.roughened` gives a scenario the flaws of a real flight.
 """

@@ -125,6 +125,5 @@ class World:
                     self._collision = f"uav{other} and uav{index} collided"
         if self.t_ns % _WEATHER_PERIOD_NS == 0:
             extra = [self.faults.amount(Kind.GUST, index) for index in range(len(places))]
-            self._winds = self._wind.advance(_WEATHER_PERIOD_NS * 1e-9) + np.outer(
-                extra, self._wind.direction
-            )
+            gusts = np.outer(extra, self._wind.direction)
+            self._winds = self._wind.advance(_WEATHER_PERIOD_NS * 1e-9) + gusts

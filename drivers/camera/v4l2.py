@@ -15,7 +15,9 @@ from drivers.source import DeviceError, Source
 _MANUAL_EXPOSURE = 1  # V4L2_EXPOSURE_MANUAL
 _EXPOSURE_UNIT_US = 100
 _OLDEST_STAMP_NS = 10**9
-_EAGERNESS = 0.7  # of a frame. At a half, every frame of 30 Hz would be a toss-up for 20
+# A frame is taken if it is early by no more than this share of the camera's own period. With a half,
+# jitter would decide which frames of a 30 Hz camera are taken for 20 Hz.
+_EARLY_SHARE = 0.7
 
 
 class V4l2Camera(CameraDriver, frozen=True, kw_only=True, tag="v4l2"):
@@ -72,7 +74,8 @@ class _V4l2Source(CameraSource):
         taken_ns = previous_ns = -math.inf
         while not self._stopping.is_set():
             start_ns = self._grab(capture, cv2)
-            if start_ns - taken_ns + _EAGERNESS * (start_ns - previous_ns) >= period_ns:
+            leeway_ns = _EARLY_SHARE * (start_ns - previous_ns)
+            if start_ns - taken_ns + leeway_ns >= period_ns:
                 self._deliver(self._decode(capture, cv2, start_ns))
                 taken_ns = start_ns
             previous_ns = start_ns

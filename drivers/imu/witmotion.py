@@ -26,8 +26,9 @@ _REGISTER_PAUSE_S = 0.05
 _LISTEN_S = 0.3
 _SLOWER = 1.75  # the next rate down has twice the period
 
-# We try again until the device works, and must not wear its flash out meanwhile.
-_saved: set["WitMotion"] = set()
+# The devices whose flash this process has written. Set-up is tried again and again until a device works,
+# and saving each time would wear the flash out.
+_told_to_save: set["WitMotion"] = set()
 
 
 class WitMotionParser(BinaryParser[ImuReading]):
@@ -96,8 +97,8 @@ class WitMotion(SerialImu, frozen=True, kw_only=True, tag="witmotion"):
         if not (readings := self._listen(port)):
             raise DeviceError(f"no frames at {self.baud} or {FACTORY_BAUD} baud. Check the wiring and baud.")
         if self._is_slow(readings):
-            if self not in _saved:
-                _saved.add(self)
+            if self not in _told_to_save:
+                _told_to_save.add(self)
                 self._write(port, SAVE_REGISTER, 0)
             raise DeviceError(f"it takes up {self.rate_hz} Hz only when it starts. Switch it off and on.")
 

@@ -263,11 +263,8 @@ class _Bench:
             limit_s = _REMOTE_START_LIMIT_S if self._waits else _START_LIMIT_S
             if failures or world.t_ns > limit_s * 1e9:
                 return failures[0] if failures else f"no aircraft had armed after {limit_s:.0f} s"
-            return (
-                ""
-                if self._processes and all(each.exit_code == 0 for each in self._processes.values())
-                else None
-            )
+            exit_codes = {each.exit_code for each in self._processes.values()}
+            return "" if exit_codes == {0} else None  # scripts may end without a take-off
         if world.flight_s > self._scenario.time_limit_s:
             return f"still flying at the time limit of {self._scenario.time_limit_s:g} s"
         if not all(map(self._has_ended, range(len(self._motors)))):

@@ -23,10 +23,9 @@ class Imager:
         optics, resolution = settings.optics, settings.resolution
         softness, vignetting, target = rng.uniform(1 - _SPREAD, 1 + _SPREAD, 3)
         self.target_grey = target * optics.target_grey
-        self.gamma = math.exp(optics.gamma_spread * rng.uniform(-1, 1))
-        self._tones = np.rint(255 * np.linspace(0, 1, 255 * _TONES_PER_GREY + 1) ** self.gamma).astype(
-            np.uint8
-        )
+        gamma = math.exp(optics.gamma_spread * rng.uniform(-1, 1))
+        signals = np.linspace(0, 1, 255 * _TONES_PER_GREY + 1)
+        self._tones = np.rint(255 * signals**gamma).astype(np.uint8)
         self._read_variance = settings.noise_grey**2
         self._shot_variance = optics.shot_noise_grey**2 / 255 / optics.light  # for each grey level
 

@@ -8,7 +8,7 @@ from onboard.slam.arrays import Array
 _LEG_PART = (0.26, 0.36)  # of the width and the height: the corner that holds it
 _LEG_DEFOCUS = 0.0025  # of the height, as it is far nearer than what the lens is focused on
 _SMUDGE_RADIUS = 0.15  # of the height
-_SMUDGE_SHRINK = 8  # it keeps only detail that is this many pixels across
+_SMUDGE_BLUR_PX = 9  # the side of the box over which it averages
 _SMUDGE_VEIL = 0.3  # the share of the light that it scatters evenly
 
 
@@ -57,6 +57,6 @@ class Smudge:
 
     def draw(self, image: Array) -> None:
         behind = image[self._part]
-        blurred = cv2.blur(behind, (_SMUDGE_SHRINK + 1, _SMUDGE_SHRINK + 1))
+        blurred = cv2.blur(behind, (_SMUDGE_BLUR_PX, _SMUDGE_BLUR_PX))
         veiled = cv2.convertScaleAbs(blurred, alpha=1 - _SMUDGE_VEIL, beta=_SMUDGE_VEIL * cv2.mean(image)[0])
         image[self._part] = cv2.blendLinear(veiled, behind, self._cover, self._clear)

@@ -92,9 +92,8 @@ def camera(
     out = out or (aircraft.calibration.camera if aircraft else source / "camchain-imucam.yaml")
     try:
         if aircraft and source.is_file():
-            footage = _record(
-                aircraft, target, out.parent / time.strftime("recording-%Y%m%d-%H%M%S"), seconds
-            )
+            folder = out.parent / time.strftime("recording-%Y%m%d-%H%M%S")
+            footage = _record(aircraft, target, folder, seconds)
         else:
             with showing_progress() as show:
                 footage = read_footage(source, target, lambda share: show("Finding the target", share))
@@ -115,9 +114,9 @@ def _target(charuco: str, chessboard: str | None, square_mm: float) -> "Target":
     counts = re.fullmatch(r"\s*(\d\d?)\s*[xX*,]\s*(\d\d?)\s*", text)
     if not counts or min(across := int(counts[1]), down := int(counts[2])) < 3:
         raise InputError(option, f"{quoted(text)} is not two counts of 3 or more", "Write it like 9x6.")
-    if not chessboard and across * down > 2 * _MOST_MARKERS:
-        raise InputError(option, f"a board has room for {2 * _MOST_MARKERS} squares", "Use fewer.")
     if not chessboard:
+        if across * down > 2 * _MOST_MARKERS:  # every other square holds one
+            raise InputError(option, f"a board has room for {2 * _MOST_MARKERS} squares", "Use fewer.")
         return Target("charuco", (across, down), square_mm * 1e-3)
     if across == down:
         raise InputError(option, "a square chessboard looks alike from every side", "Use an oblong one.")
@@ -132,7 +131,7 @@ def _record(aircraft: "Vehicle", target: "Target", folder: Path, seconds: float)
     def show(guide: "Guide") -> None:
         nonlocal due_s
         line = "  ".join(f"{name} {share:4.0%}" for name, share in guide.shares.items())
-        if on_terminal:
+        if on_terminal:  # two lines, each erased first, and then the cursor goes back up
             print(f"\r\x1b[K{line}\n\x1b[K{guide.advice.capitalize()[:78]}\x1b[A", end="", flush=True)
         elif time.monotonic() > due_s:
             print(f"{line}: {guide.advice}", flush=True)
@@ -145,7 +144,8 @@ def _record(aircraft: "Vehicle", target: "Target", folder: Path, seconds: float)
         return record_guided(aircraft, target, folder, seconds, show)
     finally:
         if folder.exists():
-            print("\n" * 2 * on_terminal + f"The recording is in {folder}.")
+            past_the_advice = "\n\n" if on_terminal else ""
+            print(f"{past_the_advice}The recording is in {folder}.")
 
 
 def _save(result: "Result", out: Path) -> None:

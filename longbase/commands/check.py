@@ -48,12 +48,9 @@ def check(
         typer.secho(str(finding), fg=_COLOURS[finding.verdict.value])
 
     def will_rotate() -> bool:
-        asked = rotate is None and sys.stdin.isatty()
-        wanted = (
-            typer.confirm("With the propellers off, turn the aircraft by hand now?", True)
-            if asked
-            else rotate
-        )
+        wanted = rotate
+        if wanted is None and sys.stdin.isatty():
+            wanted = typer.confirm("With the propellers off, turn the aircraft by hand now?", True)
         if wanted:
             print(
                 f"For {ROTATION_S:g} s, rock it in roll, pitch and yaw, with the camera on something far off."
