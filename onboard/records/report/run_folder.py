@@ -9,7 +9,11 @@ from pathlib import Path
 from onboard.records.logs.reader import log_files, read_header
 from userfiles.errors import InputError
 
-EARLIER = ".earlier-run"
+# A run moves a file at a time, and a folder is renamed at once. So a folder's name says what it holds,
+# wherever the process is killed.
+EARLIER = ".earlier-run"  # all of it
+_MOVING = ".moving-run"  # part of it, with the rest in the run's own folder
+_REPLACED = ".replaced-run"  # nothing that is still wanted
 
 _OUR_FILES = re.compile(
     r"uav\d+(\.\d+)?\.mcap|uav\d+\.(tum|checkpoint|places)|summary\.json|report\.html|truth/uav\d+\.csv"
@@ -29,23 +33,29 @@ def new_run(folder: Path) -> Iterator[None]:
     for path in _run_files(folder):
         if path.suffix == ".mcap" and path.stat().st_size and not _can_be_made_again(path):
             raise InputError(path, "may be a real flight's log, and would be lost", "Choose another folder.")
-    aside = folder / EARLIER
-    _restore(aside, folder)  # if a run was killed
-    _move_run(folder, aside)
+    earlier, moving = folder / EARLIER, folder / _MOVING
+    _restore(folder)  # if a run was killed
     try:
+        _move_run(folder, moving)
+        if moving.is_dir():
+            moving.rename(earlier)
         yield
-        if log_files(folder):
-            shutil.rmtree(aside, ignore_errors=True)
+        if log_files(folder) and earlier.is_dir():
+            earlier.rename(folder / _REPLACED)
     finally:
-        _restore(aside, folder)
+        _restore(folder)
 
 
-def _restore(aside: Path, folder: Path) -> None:
-    if aside.is_dir():
+def _restore(folder: Path) -> None:
+    earlier, moving = folder / EARLIER, folder / _MOVING
+    shutil.rmtree(folder / _REPLACED, ignore_errors=True)
+    if earlier.is_dir():
         for path in _run_files(folder):
             path.unlink()
-        _move_run(aside, folder)
-        shutil.rmtree(aside)
+        earlier.rename(moving)
+    if moving.is_dir():
+        _move_run(moving, folder)
+        shutil.rmtree(moving)
 
 
 def _move_run(source: Path, destination: Path) -> None:

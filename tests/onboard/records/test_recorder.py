@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -270,6 +271,32 @@ def test_the_run_that_a_killed_one_set_aside_is_not_lost(tmp_path):
     with new_run(tmp_path):
         pass
     assert files_in(tmp_path) == good
+
+
+@pytest.mark.parametrize("ends_well", [False, True])
+def test_one_whole_run_is_left_wherever_the_process_is_killed(tmp_path, monkeypatch, ends_well):
+    folder, killed = tmp_path / "run", []
+    old = files_in(Flight(seconds=1).write(folder))
+
+    def copying_first(change):
+        def changed(*arguments, **options):
+            killed.append(shutil.copytree(folder, tmp_path / str(len(killed))))
+            return change(*arguments, **options)
+
+        return changed
+
+    with monkeypatch.context() as patch:
+        for name in ("replace", "rename", "unlink"):
+            patch.setattr(os, name, copying_first(getattr(os, name)))
+        with suppress(OSError), new_run(folder):
+            Flight(seconds=2).write(folder)
+            if not ends_well:
+                raise OSError
+    assert len(killed) > len(old)
+    for left in killed:
+        with new_run(left):
+            pass
+        assert files_in(left) in [old, files_in(folder)]
 
 
 def test_a_real_flights_log_is_never_replaced(tmp_path):
