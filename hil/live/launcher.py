@@ -44,6 +44,7 @@ _START_LIMIT_S, _REMOTE_START_LIMIT_S = 180.0, 1800.0
 _REMOTE_LINK_PORT = 7447
 _REMOTE_FAREWELL_S = 5.0  # for another computer to hear that PX4 has disarmed, and close its log
 _LINK_FAULTS = (Kind.LINK_DOWN, Kind.PAIR_LINK_DOWN, Kind.LINK_DELAY, Kind.LINK_LOSS)
+_PROCESS_FAULTS = (Kind.KILL, Kind.HANG, Kind.DISK_FULL)
 
 
 @dataclass(frozen=True)
@@ -81,16 +82,30 @@ def fly_live(
         raise InputError(
             scenario.name, "the live bench's IMU cannot run at that rate", "Give 100 or 200.", "imu.rate_hz"
         )
-    for fault in scenario.faults:
-        if fault.kind in LOCKSTEP_ONLY:
-            cause = f"the live bench cannot make the fault {fault.kind.value}"
-            raise InputError(scenario.name, cause, "Fly it with longbase sim.", "faults")
+    _check_faults(scenario, attachments)
     if not attachments.script:
         check_steps(scenario)
     # Ctrl-C is a usual way to end a live run, so what has been flown by then replaces an earlier one.
     with new_run(out), suppress(KeyboardInterrupt), ExitStack() as parts:
         return _Bench(scenario, out.absolute(), attachments, say, parts).run(show)
     raise KeyboardInterrupt
+
+
+def _check_faults(scenario: Scenario, attachments: Attachments) -> None:
+    """A fault that was left out in silence would pass for one that was survived."""
+    everyone = range(scenario.aircraft)
+    not_ours = set(everyone if attachments.attended else attachments.remote)
+    for fault in scenario.faults:
+        if fault.kind in LOCKSTEP_ONLY:
+            where = ""
+        elif fault.kind in _PROCESS_FAULTS and not_ours & set(fault.aircraft or everyone):
+            where = " in a process that it has not started"
+        elif fault.kind in _LINK_FAULTS and attachments.remote:
+            where = " on the link to another computer"
+        else:
+            continue
+        cause = f"the live bench cannot make the fault {fault.kind.value}{where}"
+        raise InputError(scenario.name, cause, "Fly it with longbase sim.", "faults")
 
 
 class _Bench:

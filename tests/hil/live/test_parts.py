@@ -5,14 +5,19 @@ import sys
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
 from formation.steps import FlyMission, FormUp, GoTo, Hold, Land, SetAngle, SetBaseline, TakeOff
+from hil.faults import Fault, Kind
+from hil.live.launcher import Attachments, fly_live
 from hil.live.process import FlightProcess
 from hil.live.relays import RadioRelay
 from hil.live.script import script_for
+from hil.scenario import load_scenario
 from longbase import Uav
 from onboard.link.channel import Conditions, Outage
 from onboard.setup.watch import wait_until
+from userfiles.errors import InputError
 
 SLEEPER = [sys.executable, "-c", "import os, time; print(os.getpid(), flush=True); time.sleep(60)"]
 
@@ -25,6 +30,8 @@ def is_running(pid: int) -> bool:
 def test_a_frozen_flight_process_dies_when_the_bench_is_killed():
     bench = f"""
 import time
+from hil.faults import Fault, Kind
+from hil.live.launcher import Attachments, fly_live
 from hil.live.process import FlightProcess
 lines = []
 process = FlightProcess({SLEEPER!r}, {{}}, lines.append)
@@ -93,3 +100,17 @@ def test_a_scenarios_script_gives_the_same_steps(monkeypatch):
     exec(script_for(steps), {})
     assert given == steps
     assert 'uav.fly("it\'s.plan")' in script_for([FlyMission("it's.plan")])
+
+
+@pytest.mark.parametrize(
+    ("fault", "attachments"),
+    [
+        (Fault(Kind.STARVED), Attachments()),
+        (Fault(Kind.KILL), Attachments(attended=True)),
+        (Fault(Kind.DISK_FULL, aircraft=(1,)), Attachments(remote={1: "127.0.0.2"})),
+        (Fault(Kind.LINK_DOWN), Attachments(remote={1: "127.0.0.2"})),
+    ],
+)
+def test_a_fault_that_the_live_bench_cannot_make_is_refused(tmp_path, fault, attachments):
+    with pytest.raises(InputError, match=f"cannot make the fault {fault.kind.value}"):
+        fly_live(replace(load_scenario(), faults=(fault,)), tmp_path, attachments, print)
