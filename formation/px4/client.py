@@ -124,7 +124,7 @@ class Px4Client:
         """By a parameter, which PX4 stores. If we die before restoring it, the next preflight check warns."""
         use = self.parameters.get(_GPS_USE)
         if shut and self._gps_use_to_restore is None:
-            self._gps_use_to_restore = int(use or _USUAL_GPS_USE)
+            self._gps_use_to_restore = _USUAL_GPS_USE if use is None else int(use)
         if self._gps_use_to_restore is None:
             return
         wanted = 0 if shut else self._gps_use_to_restore

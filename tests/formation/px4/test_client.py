@@ -249,3 +249,14 @@ def test_unused_streams_are_stopped_and_stopped_again_after_px4_restarts():
     wire.sent.clear()
     wire.run(5, Px4Client.attend)
     assert wire.count("COMMAND_LONG", stop_odometry) == 1
+
+
+@pytest.mark.parametrize("owners", [0, 5])
+def test_the_owners_use_of_gps_is_what_is_restored(owners):
+    wire, in_px4 = Wire(), messages.integer_parameter_fields("EKF2_GPS_CTRL", owners)
+    for shut in (True, False):
+        wire.client.receive("PARAM_VALUE", in_px4)
+        wire.run(2, lambda client, shut=shut: client.shut_out_gps(shut))
+        in_px4 = next((fields for name, fields in reversed(wire.sent) if name == "PARAM_SET"), in_px4)
+    wire.client.receive("PARAM_VALUE", in_px4)
+    assert wire.client.parameters["EKF2_GPS_CTRL"] == owners
