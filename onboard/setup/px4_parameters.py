@@ -50,14 +50,15 @@ PARAMETERS = load(CONFIG / "px4" / "longbase.yaml", _File).parameters
 def wanted_parameters(index: int, flight: FlightSettings, release: Release) -> dict[str, Parameter]:
     """Those of the list that this release has, and those that depend on the aircraft."""
     listed = {name: parameter for name, parameter in PARAMETERS.items() if parameter.exists_on(release)}
+    return_m = _LOWEST_RETURN_M + index * _RETURN_STEP_M
     return listed | {
         "MAV_SYS_ID": Parameter(index + 1, "a ground station must tell the aircraft apart", verdict="warn"),
         "GF_MAX_HOR_DIST": _fence("fence_radius_m", flight.safety.fence_radius_m),
         "GF_MAX_VER_DIST": _fence("ceiling_m", flight.safety.ceiling_m),
         "RTL_RETURN_ALT": Parameter(
-            _LOWEST_RETURN_M + index * _RETURN_STEP_M,
+            return_m,
             "each aircraft should return at a height of its own",
-            accepts=(_LOWEST_RETURN_M + _RETURN_STEP_M / 2 if index else 0.0, math.inf),
+            accepts=(return_m - _RETURN_STEP_M / 2 if index else 0.0, math.inf),
             verdict="warn",
         ),
     }

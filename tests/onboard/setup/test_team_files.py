@@ -56,6 +56,8 @@ def test_no_two_aircraft_return_at_one_height(tmp_path):
     write_team(tmp_path, 3)
     files = sorted((tmp_path / "px4").iterdir())
     assert [float(parameter_rows(path)["RTL_RETURN_ALT"][3]) for path in files] == [30, 40, 50]
+    thirds = wanted_parameters(2, load_vehicle(tmp_path / "uav2.yaml").flight, USUAL)["RTL_RETURN_ALT"]
+    assert not thirds.allows(40)
 
 
 def test_the_manual_gives_each_parameter_its_value():
