@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Iterator
 
 from formation.settings import FlightSettings
+from onboard.flight.team.membership import majority_of
 from onboard.link.endpoint import Endpoint
 from onboard.setup.findings import Finding, Verdict, judge
 from onboard.vehicle import Logging, Vehicle
@@ -15,7 +16,7 @@ MIN_FREE_MB = 200  # a battery's worth of log, without images
 def check_link(vehicle: Vehicle, endpoint: Endpoint) -> Iterator[Finding]:
     counters = endpoint.counters
     answering = sum(endpoint.clock(peer.index).ready for peer in vehicle.peers)
-    majority = 2 * answering >= len(vehicle.peers)  # of the team, with this aircraft
+    majority = 1 + answering >= majority_of(1 + len(vehicle.peers))
     may_start = vehicle.flight.muster_s is not None and majority
     for peer in vehicle.peers:
         name, clock = f"uav{peer.index}", endpoint.clock(peer.index)

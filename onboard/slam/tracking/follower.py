@@ -29,7 +29,7 @@ class Follower:
 
     def follow(self, view: View, pyramid: Pyramid, clearance: Array, points: Points) -> Sightings:
         trail = self._trail or Trail.blank(view, 0)
-        scarce = len(self._misses) - np.count_nonzero(self._misses) < _PLENTY
+        scarce = len(self._misses) - int(np.count_nonzero(self._misses)) < _PLENTY
         if points.ids is not self._ids:
             trail = self._renumbered(trail, points.ids)
         misses = self._misses
