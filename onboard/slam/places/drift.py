@@ -18,6 +18,7 @@ SIZE = 7
 _TURN, _YAW, _SHIFT, _SCALE = slice(0, 3), 2, slice(3, 6), 6
 _PRESENT = slice(0, SIZE)
 _OBSERVED = [0, 1, _SCALE]  # by the window itself: the tilt and the scale
+MOST_PLACES = 256
 
 # Odometry drifts by these in each root of a view: a way as long as the ground is far.
 _YAW_WALK, _SHIFT_WALK = math.radians(0.06), 0.001  # the second is a share of that distance
@@ -53,7 +54,11 @@ class Drift:
     """Knot 0 is the present. Each of the others is what the present was when a place was stored."""
 
     def __init__(self, knots: Knots, variances: Array) -> None:
-        self.knots, self._covariance = knots, np.diag(variances.ravel())
+        self.knots = knots
+        # With every place it is 26 MB, so it changes in place. Cells take no memory until they are used.
+        self._cells = np.zeros((SIZE * (1 + MOST_PLACES)) ** 2)
+        self._covariance = self._square(variances.size)
+        np.fill_diagonal(self._covariance, variances.ravel())
         self._stamp_ns = 0
         self._unaided = np.eye(SIZE)  # the present's covariance as the window has it, with no closure
 
@@ -123,10 +128,25 @@ class Drift:
         """The present may be this much further out than the drift would explain."""
         self._covariance[_PRESENT, _PRESENT] += _loose(sigma_m, _LOOSE_LEVER * distance_m)
 
-    def keep(self, knots: Array) -> None:
-        """Only these, in this order. Naming the present again makes it a place's knot."""
+    def add_knot(self) -> None:
+        """A copy of the present, for a new place."""
+        self._rearrange(np.r_[: len(self.knots), 0])
+
+    def remove_knot(self, knot: int) -> None:
+        self._rearrange(np.delete(np.arange(len(self.knots)), knot))
+
+    def _rearrange(self, knots: Array) -> None:
         rows = (SIZE * knots[:, None] + np.arange(SIZE)).ravel()
-        self.knots, self._covariance = self.knots[knots], self._covariance.take(rows, 0).take(rows, 1)
+        before, after = self._covariance, self._square(len(rows))
+        # They share their cells, so a row must have moved before another is written over it.
+        firsts = range(0, len(rows), SIZE)
+        for first in reversed(firsts) if len(after) > len(before) else firsts:
+            block = slice(first, first + SIZE)
+            after[block] = before[rows[block]].take(rows, axis=1)
+        self.knots, self._covariance = self.knots[knots], after
+
+    def _square(self, size: int) -> Array:
+        return self._cells[: size**2].reshape(size, size)
 
     def predict(self, knot: int, T_WC: Array) -> Array:
         """The present camera's pose in a knot's W."""
@@ -162,8 +182,7 @@ class Drift:
             return False
 
         gain = solve_triangular(root, HP, lower=True)
-        # In place: the matrix is tens of megabytes when the store is full.
-        self._covariance = dgemm(-1.0, gain, gain, 1.0, self._covariance.T, trans_a=True, overwrite_c=True).T
+        dgemm(-1.0, gain, gain, 1.0, self._covariance.T, trans_a=True, overwrite_c=True)
         steps = (whitened @ gain).reshape(-1, SIZE)
         knots.R_AW = np.array([rotation.exp(turn) for turn in steps[:, _TURN].copy()]) @ knots.R_AW
         knots.p_AC += steps[:, _SHIFT]

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from onboard.slam.arrays import Array
-from onboard.slam.places.drift import SIZE, Drift, Knots
+from onboard.slam.places.drift import MOST_PLACES, SIZE, Drift, Knots
 from onboard.slam.places.place import Place
 from onboard.slam.places.scene import Scene
 
-CAPACITY = 256
 # Two views are one step apart at this share of their distance to the side, or at this ratio of distances.
 _STEP_ASIDE, _STEP_RATIO = 0.4, 1.4
 
@@ -68,17 +67,21 @@ class Store:
 
     def add(self, scene: Scene) -> None:
         """When it is full, the place that an older one best stands in for gives way."""
-        kept = np.arange(len(self))
-        if len(self) >= CAPACITY:
-            kept = np.delete(kept, self._most_redundant())
+        if len(self) >= MOST_PLACES:
+            self._remove(self._most_redundant())
         place = Place.of(scene)
-        self.places = [*(self.places[k] for k in kept), place]
-        self._middles_W = np.vstack([self._middles_W[kept], place.middle_W])
-        self.drift.keep(np.r_[0, kept + 1, 0])
+        self.places = [*self.places, place]
+        self._middles_W = np.vstack([self._middles_W, place.middle_W])
+        self.drift.add_knot()
         stamps_ns = np.array([each.stamp_ns for each in self.places])
         self.keepsakes.append(
             Keepsake(place, stamps_ns, self.drift.knots[1:].copy(), self.drift.variances[1:])
         )
+
+    def _remove(self, k: int) -> None:
+        self.places = self.places[:k] + self.places[k + 1 :]
+        self._middles_W = np.delete(self._middles_W, k, axis=0)
+        self.drift.remove_knot(k + 1)
 
     @property
     def _distances_m(self) -> Array:

@@ -1,4 +1,5 @@
 import cmath
+import tracemalloc
 from dataclasses import replace
 
 import cv2
@@ -14,6 +15,7 @@ from onboard.slam.places import store
 from onboard.slam.places.atlas import Atlas
 from onboard.slam.places.climb import Climb, Glimpse
 from onboard.slam.places.correction import Correction, Glide, agreed
+from onboard.slam.places.drift import MOST_PLACES, SIZE, Drift
 from onboard.slam.places.verification import Sighted
 from tests.onboard.slam.scenes import DOWN, S, ground, image_from, level, scene
 
@@ -114,13 +116,40 @@ def test_a_drift_of_one_tile_closes_no_loop():
 
 
 def test_a_full_store_keeps_the_first_place_and_its_size(field, monkeypatch):
-    monkeypatch.setattr(store, "CAPACITY", 4)
+    monkeypatch.setattr(store, "MOST_PLACES", 4)
     atlas = knowing(field, *[(14 * k, 0, 30) for k in range(1, 6)], (-40, 0, 30))
     stamps = [each.stamp_ns // S for each in atlas.store.places]
     assert (len(stamps), stamps[0], stamps[-1]) == (4, 3, 21)
     again = Atlas(atlas.store.keepsakes).store
     assert [each.stamp_ns // S for each in again.places] == stamps
     assert np.allclose(again.middles_A, atlas.store.middles_A)
+
+
+@given(st.lists(st.integers(0, 5), max_size=12))
+def test_knots_come_and_go_with_their_rows_of_the_covariance(choices):
+    drift = Drift.empty()
+    rng = np.random.default_rng(0)
+    for choice in choices:
+        drift._covariance[:] = before = rng.normal(size=drift._covariance.shape)
+        knots = list(range(len(drift.knots)))
+        if choice in knots[1:]:
+            drift.remove_knot(choice)
+            knots.remove(choice)
+        else:
+            drift.add_knot()
+            knots.append(0)
+        rows = [SIZE * knot + k for knot in knots for k in range(SIZE)]
+        assert np.array_equal(drift._covariance, before[np.ix_(rows, rows)])
+
+
+def test_a_full_filter_takes_a_new_place_without_copying_its_covariance():
+    drift = Drift(Drift.empty().knots[np.zeros(1 + MOST_PLACES, int)], np.ones((1 + MOST_PLACES, SIZE)))
+    tracemalloc.start()
+    drift.remove_knot(9)
+    drift.add_knot()
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak_bytes < 1e6
 
 
 def test_a_new_process_finds_the_frame_by_a_file_that_was_cut_short(field, tmp_path):
