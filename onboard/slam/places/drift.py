@@ -56,8 +56,9 @@ class Drift:
     def __init__(self, knots: Knots, variances: Array) -> None:
         self.knots = knots
         # With every place it is 26 MB, so it changes in place. Cells take no memory until they are used.
-        self._cells = np.zeros((SIZE * (1 + MOST_PLACES)) ** 2)
+        self._cells = np.empty((SIZE * (1 + MOST_PLACES)) ** 2)
         self._covariance = self._square(variances.size)
+        self._covariance.fill(0.0)
         np.fill_diagonal(self._covariance, variances.ravel())
         self._stamp_ns = 0
         self._unaided = np.eye(SIZE)  # the present's covariance as the window has it, with no closure
