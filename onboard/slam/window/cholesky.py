@@ -1,11 +1,31 @@
 """Solves positive definite equations, whole or as a band. Any others raise numpy's LinAlgError."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
 from onboard.slam.arrays import Array, bare_kernel
 
+_ROUNDING = 1e-14  # of H's largest element
 
+
+def _allowing_for_rounding(solve: Callable[..., Array]) -> Callable[..., Array]:
+    """Where H knows nothing, rounding in its stiffest part can leave it a little below zero."""
+
+    @functools.wraps(solve)
+    def solving(H: Array, right: Array, ridge: Array, *rest: Any) -> Array:
+        try:
+            return solve(H, right, ridge, *rest)
+        except np.linalg.LinAlgError:
+            return solve(H, right, ridge + _ROUNDING * H.diagonal().max(), *rest)
+
+    return solving
+
+
+@_allowing_for_rounding
 def solve_dense(H: Array, right: Array, ridge: Array) -> Array:
     """`ridge` is added to the diagonal. H is left as it is."""
     ridged = H.copy()
@@ -13,6 +33,7 @@ def solve_dense(H: Array, right: Array, ridge: Array) -> Array:
     return _checked(*lapack.dposv(ridged.T, right, lower=True, overwrite_a=True))
 
 
+@_allowing_for_rounding
 def solve_banded(H: Array, right: Array, ridge: Array, order: Array) -> Array:
     """The same for the first `len(right)` unknowns, where those in `order` form a band in that order.
 

@@ -121,6 +121,16 @@ def test_equations_that_are_not_positive_definite_are_refused():
         solve_banded(H, right, ridge, np.arange(2))
 
 
+def test_a_loose_unknown_that_rounding_has_left_below_zero_is_no_fault():
+    """As in a landing's last metre, where a peer's keyframe shares too few points to be fixed."""
+    H, g = np.diag([1e10, -3e-6, 4.0]), np.array([2e10, 0.0, 4.0])
+    H[0, 2] = H[2, 0] = 1e5
+    reduced, gradient = marginalise(H, g, removed=np.arange(2), kept=np.array([2]))
+    assert_close(reduced, [[3.0]], 1e-6)
+    assert_close(gradient, [4.0 - 2e5], 1e-3)
+    assert_close(solve_banded(H, H[:, 0], np.zeros(3), np.arange(3)), [1.0, 0.0, 0.0], 1e-6)
+
+
 def test_nothing_but_the_anchor_knows_position_or_heading():
     x = WINDOW.guess
     H = (
