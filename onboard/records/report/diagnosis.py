@@ -206,11 +206,11 @@ def _total(links: list[messages.Link], name: str) -> int:
 
 
 def _scene(log: FlightLog) -> Iterator[Finding]:
-    points = [each.tracked_points for each in log[messages.Motion]]
+    landing_ns = _landing_ns(log)  # near the ground few points are in view, and no views overlap
+    points = [each.tracked_points for each in log[messages.Motion] if each.t_ns < landing_ns]
     if points and (share := sum(count < FEW_POINTS for count in points) / len(points)) > 0.1:
         text = f"poor texture: fewer than {FEW_POINTS} points were tracked in {share:.0%} of the frames"
         yield Finding("texture", "warning", text, "Avoid water, snow and dusk; check focus and exposure.")
-    landing_ns = _landing_ns(log)  # near the ground no views overlap
     shares = [(each.t_ns, each.shared_share) for each in log[messages.Keyframe] if each.t_ns < landing_ns]
     shared = min(_spells(shares), default=1.0)
     bad_link = any(finding.topic == "link" for finding in _link(log))  # lost keyframes share nothing either

@@ -6,7 +6,7 @@ from msgspec import structs
 from scipy.spatial.transform import Rotation
 
 from onboard.link.channel import Conditions, Outage
-from onboard.records.logs.messages import Formation, Keyframe, Link, Log
+from onboard.records.logs.messages import Formation, Keyframe, Link, Log, Motion
 from onboard.records.logs.reader import read_logs
 from onboard.records.report.diagnosis import diagnose
 from onboard.records.report.run import finish_run
@@ -92,10 +92,12 @@ def test_a_trouble_in_mid_flight_is_named_if_it_lasts(tmp_path, for_s, topics):
     [
         ({"link": Conditions(outages=(Outage(1.0, 9.0),))}, "link"),
         ({"view": {"shared_share": 0.05}}, "overlap"),
+        ({"tracked_points": 12}, "texture"),
     ],
 )
 def test_what_every_landing_brings_is_no_trouble_then(tmp_path, trouble, topic):
-    logs = read_logs(Flight(seconds=5, truth=False, **trouble).write(tmp_path), {Link, Formation, Keyframe})
+    folder = Flight(seconds=5, truth=False, **trouble).write(tmp_path)
+    logs = read_logs(folder, {Link, Formation, Keyframe, Motion})
     for landing_s, topics in ((2.0, [topic]), (-1.0, [])):
         for log in logs.values():
             log[Formation][:] = [Formation(log[Link][0].t_ns + round(landing_s * 1e9), "landing", 0.0, 0.0)]
