@@ -183,6 +183,7 @@ class Drift:
             return False
 
         gain = solve_triangular(root, HP, lower=True)
+        # In place, since the transpose is in the order that BLAS wants.
         dgemm(-1.0, gain, gain, 1.0, self._covariance.T, trans_a=True, overwrite_c=True)
         steps = (whitened @ gain).reshape(-1, SIZE)
         knots.R_AW = np.array([rotation.exp(turn) for turn in steps[:, _TURN].copy()]) @ knots.R_AW
